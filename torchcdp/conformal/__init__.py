@@ -1,0 +1,1 @@
+"""Rules that turn calibration scores into thresholds."""

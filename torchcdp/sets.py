@@ -1,0 +1,180 @@
+"""Batches of unions of intervals, the value that every prediction returns."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdp.checks import as_real, holds_data
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["IntervalSet"]
+
+_PRINTED_ROWS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IntervalSet:
+    """A batch of unions of at most k closed intervals.
+
+    `lower` and `upper` have shape `(*, k)`. The pieces of a set are ascending and disjoint, and
+    unused slots come last and hold NaN. A point is a piece of length zero, the whole line is
+    `[-inf, inf]`, and the empty set has no piece.
+
+    >>> sets = IntervalSet(torch.tensor([0.0, 2.0]), torch.tensor([0.0, 3.5]))
+    >>> sets
+    IntervalSet({0} U [2, 3.5])
+    >>> sets.volume.item(), sets.contains(1.0).item()
+    (1.5, False)
+    """
+
+    lower: Tensor
+    upper: Tensor
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.lower, Tensor) or not isinstance(self.upper, Tensor):
+            raise TypeError("lower and upper must be tensors")
+        if self.lower.shape != self.upper.shape or self.lower.ndim == 0:
+            raise ValueError(
+                "lower and upper must share one shape (..., k), "
+                f"got {tuple(self.lower.shape)} and {tuple(self.upper.shape)}"
+            )
+
+    @classmethod
+    def union(cls, lower: Tensor, upper: Tensor) -> "IntervalSet":
+        """Merge pieces `(*, k)` that are in order of `lower` but may overlap, touch or be NaN."""
+        used = lower <= upper
+        reach = upper.where(used, -math.inf).cummax(-1).values
+        first = used & (used.cumsum(-1) == 1)
+        opens = first | (used & (lower > reach.roll(1, -1)))
+        # Unused pieces go to a spare last slot.
+        slot = (opens.cumsum(-1) - 1).where(used, lower.shape[-1])
+        blank = lower.new_full((*lower.shape[:-1], lower.shape[-1] + 1), math.nan)
+        return cls(
+            blank.scatter_reduce(-1, slot, lower, "amin", include_self=False)[..., :-1].clone(),
+            blank.scatter_reduce(-1, slot, upper, "amax", include_self=False)[..., :-1].clone(),
+        )
+
+    @classmethod
+    def cat(cls, batches: Sequence["IntervalSet"]) -> "IntervalSet":
+        """Join batches with the same number of slots along their first axis."""
+        if any(not batch.shape for batch in batches):
+            raise ValueError("cat needs batches of sets; give a single set an axis with sets[None]")
+        return cls(torch.cat([b.lower for b in batches]), torch.cat([b.upper for b in batches]))
+
+    @property
+    def shape(self) -> torch.Size:
+        """The batch shape `(*,)`."""
+        return self.lower.shape[:-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.lower.device
+
+    @property
+    def volume(self) -> Tensor:
+        """The total length of each set, `(*,)`."""
+        return (self.upper - self.lower).nansum(-1)
+
+    @property
+    def count(self) -> Tensor:
+        """The number of pieces in each set, `(*,)`."""
+        return (self.lower <= self.upper).sum(-1)
+
+    def contains(self, y: Any) -> Tensor:
+        """Whether each set holds its `y`, ends included.
+
+        The axes of `y` line up with the leading batch axes, so `(n,)` labels go with sets of
+        shape `(n, levels)`. A column `(n, 1)` counts as `(n,)`. A single set takes any shape.
+        """
+        y = as_real(y, "y").to(self.device, torch.float64)
+        if holds_data(y) and y.isnan().any():
+            raise ValueError("y must not hold NaN: a missing label is neither in nor out of a set")
+        given, axes = tuple(y.shape), len(self.shape)
+        if axes and y.ndim == axes + 1 and y.shape[-1] == 1:
+            y = y[..., 0]
+        y = y.reshape(y.shape + (1,) * (axes - y.ndim))
+        if axes and (
+            y.ndim > axes
+            or any(a != b and 1 not in (a, b) for a, b in zip(y.shape, self.shape, strict=True))
+        ):
+            raise ValueError(f"y of shape {given} does not match sets of shape {tuple(self.shape)}")
+        y = y[..., None]
+        return ((self.lower <= y) & (y <= self.upper)).any(-1)
+
+    def hull(self) -> "IntervalSet":
+        """The single interval that encloses each set; an empty set stays empty."""
+        last = (self.count[..., None] - 1).clamp(min=0)
+        return IntervalSet(self.lower[..., :1], self.upper.gather(-1, last))
+
+    def to(self, *args: Any, **kwargs: Any) -> "IntervalSet":
+        """Move or cast, as `Tensor.to` does."""
+        return IntervalSet(self.lower.to(*args, **kwargs), self.upper.to(*args, **kwargs))
+
+    def numpy(self) -> np.ndarray:
+        """The ends as one array `(*, k, 2)`; `np.asarray(sets)` gives the same."""
+        return torch.stack([self.lower, self.upper], -1).numpy(force=True)
+
+    def tolist(self) -> list:
+        """Nested lists, in which each set is a list of `(lower, upper)` pairs."""
+
+        def strip(ends: list, axes: int) -> list:
+            if axes:
+                return [strip(part, axes - 1) for part in ends]
+            return [(low, high) for low, high in ends if low <= high]
+
+        return strip(self.numpy().tolist(), len(self.shape))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a set: `lower_1`, `upper_1` ... and `volume`. More axes give a MultiIndex."""
+        import pandas as pd
+
+        slots = range(1, self.lower.shape[-1] + 1)
+        columns = [f"{end}_{slot}" for slot in slots for end in ("lower", "upper")]
+        index = pd.MultiIndex.from_product(map(range, self.shape)) if len(self.shape) > 1 else None
+        frame = pd.DataFrame(self.numpy().reshape(-1, len(columns)), index, columns)
+        return frame.assign(volume=self.volume.numpy(force=True).ravel())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("an IntervalSet cannot become an array without a copy")
+        return np.asarray(self.numpy(), dtype)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single set has no length; `count` gives its number of pieces")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["IntervalSet"]:
+        return (self[row] for row in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "IntervalSet":
+        index = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        return IntervalSet(self.lower[index], self.upper[index])
+
+    def __repr__(self) -> str:
+        if not holds_data(self.lower) or 0 in self.shape:
+            return f"IntervalSet(shape={tuple(self.shape)}, device='{self.device}')"
+        if not self.shape:
+            return f"IntervalSet({self._text()})"
+        total = self.shape.numel()
+        places = [np.unravel_index(i, self.shape) for i in range(min(total, _PRINTED_ROWS))]
+        lines = [f"  {', '.join(map(str, at))}: {self[at]._text()}" for at in places]
+        if total > _PRINTED_ROWS:
+            lines.append(f"  ... and {total - _PRINTED_ROWS} more")
+        return "\n".join([f"IntervalSet(shape={tuple(self.shape)},", *lines, ")"])
+
+    def _text(self) -> str:
+        pieces = []
+        for low, high in self.tolist():
+            # Narrow pieces far from zero need more digits to tell their ends apart.
+            digits = next((d for d in range(4, 17) if f"{low:.{d}g}" != f"{high:.{d}g}"), 6)
+            ends = [f"{end:.{max(digits + 1, 6)}g}" for end in (low, high)]
+            pieces.append(f"{{{ends[0]}}}" if low == high else f"[{ends[0]}, {ends[1]}]")
+        return " U ".join(pieces) or "{}"
