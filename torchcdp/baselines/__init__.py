@@ -1,0 +1,16 @@
+"""The conformal methods that the paper compares against."""
+
+from torchcdp.baselines.base import Baseline
+from torchcdp.baselines.densities import CDSplit, HPDSplit
+from torchcdp.baselines.intervals import CQR, DCPQR, DCPQRStar, Split
+
+__all__ = ["CQR", "DCPQR", "SUPERVISED", "CDSplit", "DCPQRStar", "HPDSplit", "Split"]
+
+SUPERVISED: dict[str, type[Baseline]] = {
+    "split": Split,
+    "cqr": CQR,
+    "dcp_qr": DCPQR,
+    "dcp_qr_star": DCPQRStar,
+    "cd_split": CDSplit,
+    "hpd_split": HPDSplit,
+}

@@ -1,0 +1,157 @@
+"""Pictures of prediction sets. Each function draws on the matplotlib axes given and returns them.
+
+A zero-length interval is drawn as a marker, and an unbounded one ends in an arrowhead at the edge
+of the view.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchcdp import metrics
+from torchcdp.checks import as_target
+from torchcdp.sets import IntervalSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["bands", "coverage_curve", "histogram", "volume_curve"]
+
+
+def _values(value: Any, name: str, rows: int | None = None) -> np.ndarray:
+    array = as_target(value, name).detach().cpu().numpy()
+    if rows is not None and len(array) != rows:
+        raise ValueError(f"{name} must have one value for each of {rows} sets, got {len(array)}")
+    return array
+
+
+def _ends(sets: IntervalSet) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = (ends.detach().cpu().double().numpy() for ends in (sets.lower, sets.upper))
+    return lower, upper
+
+
+def _view(*groups: np.ndarray) -> tuple[float, float]:
+    """Limits that show the bulk of each group, so that a few outliers do not flatten the rest."""
+    finite = [group[np.isfinite(group)] for group in groups]
+    bulk = [np.quantile(group, [0.01, 0.99]) for group in finite if group.size]
+    low, high = (np.min(bulk), np.max(bulk)) if bulk else (0.0, 0.0)
+    margin = 0.12 * (high - low) or max(1.0, 1e-6 * abs(high))
+    return float(low - margin), float(high + margin)
+
+
+def bands(
+    ax: Axes,
+    sets: IntervalSet,
+    x: Any,
+    y: Any = None,
+    *,
+    ylim: tuple[float, float] | None = None,
+    color: str = "C0",
+    label: str | None = None,
+) -> Axes:
+    """Draw sets (n,) as vertical bands at positions x (n,), under the points y (n,).
+
+    x is a feature, or any value to order the rows by, such as the rank of the predicted median.
+    Points outside their set are red. `ylim` defaults to the bulk of the sets and points.
+    """
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import to_rgb
+
+    if len(sets.shape) != 1 or len(sets) == 0:
+        raise ValueError(f"sets must have shape (n,) with n >= 1, got {tuple(sets.shape)}")
+    x = _values(x, "x", len(sets))
+    y = np.empty(0) if y is None else _values(y, "y", len(sets))
+    lower, upper = _ends(sets)
+    bottom, top = ylim or _view(lower, upper, y)
+
+    # Each band reaches halfway to its neighbours.
+    places, place = np.unique(x, return_inverse=True)
+    gaps = np.diff(places) if len(places) > 1 else np.ones(1)
+    borders = np.append(places - np.append(gaps[0], gaps) / 2, places[-1] + gaps[-1] / 2)
+    row, slot = np.nonzero(~np.isnan(lower))
+    start, end = lower[row, slot], upper[row, slot]
+    left, right = borders[place[row]], borders[place[row] + 1]
+    low, high = np.where(start == -np.inf, bottom, start), np.where(end == np.inf, top, end)
+    corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
+    # An opaque tint, since translucent neighbours would overlap in stripes.
+    red, green, blue = (0.6 + 0.4 * channel for channel in to_rgb(color))
+    tint = (red, green, blue)
+    ax.add_collection(PolyCollection(list(corners), color=tint, linewidth=0.6, label=label))
+
+    for chosen, height, marker in (
+        (start == end, start, "_"),
+        (start == -np.inf, low, "v"),
+        (end == np.inf, high, "^"),
+    ):
+        if chosen.any():
+            at, clip = (x[row[chosen]], height[chosen]), marker == "_"
+            ax.plot(*at, marker, color=color, markersize=5, mew=3 if clip else 0, clip_on=clip)
+    if len(y):
+        held = ((lower <= y[:, None]) & (y[:, None] <= upper)).any(1)
+        size = float(np.clip(3000 / len(y), 1.2, 12))
+        ax.scatter(x, y, s=size, c=np.where(held, "#333333", "#d62728"), linewidths=0, zorder=3)
+    ax.set_xlim(borders[0], borders[-1])
+    ax.set_ylim(bottom, top)
+    return ax
+
+
+def histogram(ax: Axes, sets: IntervalSet, y: Any, *, color: str = "C0") -> Axes:
+    """Draw one set, of shape (), over a histogram of the labels y (n,)."""
+    if len(sets.shape) != 0:
+        raise ValueError(f"sets must be a single set of shape (), got {tuple(sets.shape)}")
+    y = _values(y, "y")
+    lower, upper = _ends(sets)
+    left, right = _view(lower, upper, y)
+    ax.hist(y, bins=80, range=(left, right), color="0.45")
+    style: dict[str, Any] = {
+        "color": color,
+        "transform": ax.get_xaxis_transform(),
+        "clip_on": False,
+        "zorder": 3,
+    }
+    for start, end in zip(lower[~np.isnan(lower)], upper[~np.isnan(lower)], strict=True):
+        low, high = max(start, left), min(end, right)
+        ax.axvspan(low, high, color=color, alpha=0.25, linewidth=1, zorder=0)
+        ax.plot([low, high], [0, 0], linewidth=4, solid_capstyle="butt", **style)
+        ax.plot(low, 0, "<" if start == -np.inf else "o", markersize=5, **style)
+        ax.plot(high, 0, ">" if end == np.inf else "o", markersize=5, **style)
+    ax.set_xlim(left, right)
+    return ax
+
+
+def _by_level(sets: IntervalSet, alpha: Sequence[float]) -> tuple[np.ndarray, list[IntervalSet]]:
+    if len(sets.shape) != 2 or sets.shape[1] != len(alpha):
+        raise ValueError(
+            f"sets must have shape (n, {len(alpha)}), one column for each alpha, "
+            f"got {tuple(sets.shape)}"
+        )
+    levels = 1 - np.asarray(alpha, dtype=float)
+    order = np.argsort(levels)
+    return levels[order], [sets[:, int(column)] for column in order]
+
+
+def coverage_curve(
+    ax: Axes, sets: IntervalSet, alpha: Sequence[float], y: Any, **style: Any
+) -> Axes:
+    """Draw the coverage of sets (n, levels) against 1 - alpha. `style` goes to `Axes.plot`."""
+    levels, columns = _by_level(sets, alpha)
+    ax.plot(levels, [metrics.coverage(column, y) for column in columns], **{"marker": ".", **style})
+    ax.plot(levels, levels, color="0.6", linestyle="--", linewidth=1, zorder=1)
+    ax.set(xlabel="target coverage", ylabel="coverage")
+    return ax
+
+
+def volume_curve(ax: Axes, sets: IntervalSet, alpha: Sequence[float], **style: Any) -> Axes:
+    """Draw the mean volume of sets (n, levels) against 1 - alpha. `style` goes to `Axes.plot`."""
+    levels, columns = _by_level(sets, alpha)
+    volumes = np.array([metrics.mean_volume(column) for column in columns])
+    (line,) = ax.plot(levels, volumes, **{"marker": ".", **style})
+    unbounded = levels[np.isinf(volumes)]
+    if len(unbounded):
+        at, edge = (unbounded, np.ones_like(unbounded)), ax.get_xaxis_transform()
+        ax.plot(*at, "^", color=line.get_color(), transform=edge, clip_on=False)
+    ax.set(xlabel="target coverage", ylabel="mean volume")
+    return ax
