@@ -1,0 +1,1 @@
+"""Synthetic generators, reading and writing tables, and encoding their columns."""
