@@ -1,6 +1,7 @@
 """Conversions and checks of user input, shared by every front."""
 
 from collections.abc import Collection
+from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,6 +18,7 @@ __all__ = [
     "check_k",
     "check_lengths",
     "check_levels",
+    "exact",
     "holds_data",
 ]
 
@@ -78,17 +80,16 @@ def check_lengths(rows: int, length: int, name: str) -> None:
 
 
 def check_alpha(alpha: Any, name: str = "alpha") -> float:
-    if isinstance(alpha, Tensor) and alpha.ndim == 0:
-        alpha = _to_numpy(alpha)[()]
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise ValueError(f"{name} must be a number strictly between 0 and 1, got {alpha!r}")
-    return _decimal(alpha)
+    levels, many = check_levels(alpha, name)
+    if many:
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, got {alpha!r}")
+    return levels[0]
 
 
 def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[float], bool]:
     """Check one level or a sequence of them; return them, and whether it was a sequence."""
     if isinstance(levels, Tensor):
-        levels = _to_numpy(levels)
+        levels = as_real(levels, name).numpy(force=True)
     many = np.ndim(levels) > 0
     values = list(levels) if many else [np.asarray(levels).ravel()[0]]
     if not values:
@@ -98,6 +99,12 @@ def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[
         if not isinstance(value, Real) or not (0 < float(value) < 1 or (allow_one and value == 1)):
             raise ValueError(f"{name} must be a number {interval}, got {value}")
     return [_decimal(value) for value in values], many
+
+
+def exact(level: float) -> Fraction:
+    """The fraction that the user meant: 0.1 and 1 - 0.9 are both 1/10."""
+    simple = Fraction(level).limit_denominator(10**12)
+    return simple if 0 < simple < 1 else Fraction(level)
 
 
 def check_k(k: Any) -> int:
@@ -115,7 +122,3 @@ def check_choice(value: Any, name: str, options: Collection[str]) -> str:
 def _decimal(value: Any) -> float:
     # A float32 0.1 means 0.1, and not 0.10000000149, which can give another rank.
     return float(str(value)) if isinstance(value, np.floating) else float(value)
-
-
-def _to_numpy(tensor: Tensor) -> np.ndarray:
-    return as_real(tensor, "levels").detach().cpu().numpy()

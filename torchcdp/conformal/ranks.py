@@ -2,18 +2,12 @@
 
 import math
 import warnings
-from fractions import Fraction
 
 from torch import Tensor
 
-from torchcdp.checks import check_alpha
+from torchcdp.checks import check_alpha, exact
 
-__all__ = ["conformal_rank", "conformal_threshold", "exact", "too_few_rows"]
-
-
-def exact(level: float) -> Fraction:
-    """The decimal that the user wrote: 0.7 is 7/10, not the float next to it."""
-    return Fraction(str(level))
+__all__ = ["conformal_rank", "conformal_threshold", "too_few_rows"]
 
 
 def conformal_rank(n: int, alpha: float) -> int:

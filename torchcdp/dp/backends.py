@@ -1,0 +1,61 @@
+"""The three kernels that a back end provides, and the choice between back ends."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from torchcdp.checks import check_choice
+
+__all__ = ["BACKENDS", "Backend", "select"]
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+class Backend(Protocol):
+    """Kernels on unchecked input. All back ends return the same integers, bit for bit."""
+
+    def solve(
+        self, start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]
+    ) -> Tensor:
+        """For each query q, cover `counts[q]` items with at most `budgets[q]` runs, at least cost.
+
+        `start` and `extend` `(B, L)` are what an item costs as the first of a run, and as a later
+        one. Returns int64 `(B, queries, max(budgets), 2)`: each run's first item and the one past
+        its last, ascending; unused slots hold L twice.
+
+        Ties, settled from the last run backwards: end as early as possible, then reach as far
+        left as possible. Two runs therefore never touch, not even across items of zero width.
+        """
+
+    def walk(
+        self, widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int
+    ) -> tuple[Tensor, Tensor]:
+        """Steps `first <= step < stop` of the chain through `runs` `(B, k, 2)` of `anchor` cells.
+
+        Step j leads from j cells to j + 1, and `first <= anchor <= stop`. From the anchor, the
+        chain grows by the narrowest free neighbour and shrinks by the widest boundary cell; the
+        leftmost end wins a tie. Returns two int32 `(B, stop - first)`: the end that each step
+        moves (2 * slot for a lower end, one more for an upper), and the cell that it adds.
+        """
+
+    def slopes(self, curve: Tensor) -> Tensor:
+        """The slopes `(B, L)` of the lower convex hull of float64 curves `(B, L + 1)`."""
+
+
+def select(name: str, device: torch.device) -> Backend:
+    """Load a back end for tensors on `device`; a missing one fails only when asked for."""
+    check_choice(name, "backend", BACKENDS)
+    if name == "auto":
+        name = "numba" if device.type == "cpu" else "torch"
+    if name == "numba" and device.type != "cpu":
+        raise ValueError(f"backend='numba' runs on the CPU, but the input is on {device}")
+    try:
+        return cast(Backend, importlib.import_module(f"torchcdp.dp.{name}_backend"))
+    except ImportError as error:
+        raise ImportError(
+            f"backend={name!r} could not load ({error}): run `pip install {name}`, "
+            "or pass backend='torch'"
+        ) from error

@@ -1,0 +1,22 @@
+"""Cutting a batch into chunks of rows, so that working memory does not grow with it."""
+
+import torch
+from torch import Tensor
+
+__all__ = ["row_chunks", "working_bytes"]
+
+
+def working_bytes(device: torch.device) -> int:
+    """What one stage may take for a chunk. A GPU needs large chunks to hide its launches."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory // 16
+    return 2**26
+
+
+def row_chunks(batch: Tensor, row_bytes: int) -> list[slice]:
+    """Slices of the first axis; at least one, so that an empty batch keeps its shape."""
+    if torch.compiler.is_compiling():
+        # A loop would fix the batch size of a traced program.
+        return [slice(None)]
+    size = max(1, working_bytes(batch.device) // row_bytes)
+    return [slice(top, top + size) for top in range(0, max(len(batch), 1), size)]

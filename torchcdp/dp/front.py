@@ -1,0 +1,105 @@
+"""The checked entry points of the DP."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdp.checks import as_real, check_choice, check_k, check_levels, exact
+from torchcdp.dp.backends import select
+from torchcdp.dp.chunks import row_chunks
+from torchcdp.dp.grids import sort_rows
+from torchcdp.dp.table import check_table
+from torchcdp.sets import IntervalSet
+
+__all__ = ["min_volume_items", "min_volume_sets", "volumes_by_k"]
+
+
+def min_volume_sets(
+    values: Any,
+    coverage: float | Sequence[float] | Tensor = 0.9,
+    k: int = 3,
+    kind: str = "samples",
+    backend: str = "auto",
+) -> IntervalSet:
+    """The smallest union of at most k intervals that covers a share of each row. Exact.
+
+    Args:
+        values: `(*, n)`, in any order.
+        coverage: The share to cover, rounded up to whole samples or cells. A sequence adds a last
+            axis of levels; these optimal sets need not be nested.
+        k: The most intervals that a set may have.
+        kind: `"samples"`, or `"quantiles"` for the n edges of n - 1 cells of equal mass.
+        backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+
+    Returns:
+        Sets of shape `(*,)` or `(*, levels)`, on the device of `values`.
+
+    >>> min_volume_sets([0.0, 0.5, 1.0, 5.0, 9.0, 9.5], coverage=0.8, k=2)
+    IntervalSet([0, 1] U [9, 9.5])
+    """
+    k = check_k(k)
+    cells = check_choice(kind, "kind", ("samples", "quantiles")) == "quantiles"
+    levels, many = check_levels(coverage, "coverage", allow_one=True)
+    values = as_real(values, "values").detach()
+    if values.ndim == 0 or values.shape[-1] <= cells:
+        raise ValueError(
+            f"values must hold at least {1 + cells} {kind} along the last axis, "
+            f"got shape {tuple(values.shape)}"
+        )
+    items = values.shape[-1] - cells
+    counts = [math.ceil(exact(level) * items) for level in levels]
+    select(backend, values.device)
+    check_table(items, counts, min(k, max(counts)))
+
+    flat = values.reshape(-1, values.shape[-1])
+    lower, upper = (flat.new_empty(flat.shape[0], len(counts), k) for _ in range(2))
+    for rows in row_chunks(flat, 32 * (items + 2 * k * len(counts))):
+        edges, gaps = sort_rows(flat[rows], "values", rows.start or 0)
+        if cells:
+            left, right, start, extend = edges[:, :-1], edges[:, 1:], gaps, gaps
+        else:
+            left, right, start = edges, edges, torch.zeros_like(edges)
+            extend = torch.cat([start[:, :1], gaps], 1)
+        lower[rows], upper[rows] = _solve(left, right, start, extend, counts, k, backend)
+    shape = (*values.shape[:-1], len(counts), k) if many else (*values.shape[:-1], k)
+    return IntervalSet(lower.view(shape), upper.view(shape))
+
+
+def min_volume_items(
+    left: Tensor, right: Tensor, counts: Sequence[int], k: int, backend: str = "auto"
+) -> IntervalSet:
+    """The smallest sets `(B, len(counts))` over sorted, disjoint items with ends `(B, L)`."""
+    check_table(left.shape[1], counts, min(k, max(counts)))
+    extend = right.diff(prepend=left[:, :1])
+    return IntervalSet(*_solve(left, right, right - left, extend, counts, k, backend))
+
+
+def volumes_by_k(grid: Tensor, count: int, k: int, backend: str = "auto") -> Tensor:
+    """The least volume `(B, k)` of `count` cells with 1 ... k intervals, from one table."""
+    edges, widths = sort_rows(as_real(grid, "quantiles"), "quantiles")
+    check_table(widths.shape[1], [count], k)
+    runs = select(backend, grid.device).solve(widths, widths, [count] * k, range(1, k + 1))
+    return edges.gather(1, runs.flatten(1)).view(runs.shape).double().diff().sum((2, 3))
+
+
+def _solve(
+    left: Tensor,
+    right: Tensor,
+    start: Tensor,
+    extend: Tensor,
+    counts: Sequence[int],
+    k: int,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    useful = min(k, max(counts))
+    runs = select(backend, left.device).solve(start, extend, counts, [useful] * len(counts))
+    first, stop = runs.flatten(1, 2).unbind(-1)
+    # Unused slots point one past the last item, and so pick up the padding.
+    lower = torch.nn.functional.pad(left, (0, 1), value=math.nan).gather(1, first)
+    upper = right.gather(1, stop - 1).maximum(lower)
+    ends = (end.view(runs.shape[:-1]) for end in (lower, upper))
+    lower, upper = (torch.nn.functional.pad(end, (0, k - useful), value=math.nan) for end in ends)
+    return lower, upper

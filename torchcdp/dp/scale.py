@@ -1,0 +1,98 @@
+"""Positions along a chain, and how scores and interval ends follow from them.
+
+A position is a whole number of ticks, a fixed number to a cell. Scores and ends are both
+monotone functions of it, and the inverses here are exact in floating point. That is why a set
+holds y exactly when the score of y is within the threshold.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+__all__ = ["MassScale", "PriceScale", "cell_tick", "cell_value", "tail_score", "ticks_a_cell"]
+
+_POSITION_BITS = 28
+
+
+def ticks_a_cell(cells: int) -> int:
+    return 2 ** (_POSITION_BITS - (cells - 1).bit_length())
+
+
+@dataclass
+class MassScale:
+    """The conditional score: the share of the cells that the chain has covered."""
+
+    cells: int
+    tail_unit = 1.0
+
+    def score(self, position: Tensor) -> Tensor:
+        # CUDA multiplies by the reciprocal of a plain number, which rounds differently.
+        total = position.new_full((), self.cells * ticks_a_cell(self.cells), dtype=torch.float64)
+        return position / total
+
+    def position(self, threshold: Tensor) -> Tensor:
+        """The last position `(B, m)` whose score is within the threshold."""
+        nearest = (threshold.clamp(0, 1) * (self.cells * ticks_a_cell(self.cells))).round().long()
+        return (nearest - (self.score(nearest) > threshold).long()).clamp(min=0)
+
+
+class PriceScale:
+    """The marginal score: a step's volume per unit of mass, with the position to break ties.
+
+    The position fills the low bits of the price, so scores rise strictly along the chain.
+    """
+
+    def __init__(self, prices: Tensor) -> None:
+        cells = prices.shape[1]
+        self.ticks = ticks_a_cell(cells)
+        # Beyond the grid the price goes on as if one more cell grew wider.
+        self.tail_unit = float(2**_POSITION_BITS // self.ticks)
+        # A point mass is free, but subnormal numbers may be flushed to zero.
+        self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2 ** (_POSITION_BITS + 1))
+
+    def score(self, position: Tensor) -> Tensor:
+        return (self.bits.gather(1, (position - 1) // self.ticks) + position).view(torch.float64)
+
+    def position(self, threshold: Tensor) -> Tensor:
+        limit = threshold.clamp(min=0).abs().view(torch.int64)
+        steps = torch.arange(self.bits.shape[1], device=limit.device) * self.ticks
+        return (limit[..., None] - (self.bits + steps)[:, None]).clamp(0, self.ticks).sum(-1)
+
+
+def cell_value(inner: Tensor, outer: Tensor, tick: Tensor, ticks: int) -> Tensor:
+    """Where an end stands after `tick` of the `ticks` that take it from `inner` to `outer`."""
+    value = (inner + (outer - inner) * (tick.double() / ticks)).where(tick < ticks, outer)
+    return value.clamp(inner.minimum(outer), inner.maximum(outer))
+
+
+def cell_tick(inner: Tensor, outer: Tensor, y: Tensor, ticks: int) -> Tensor:
+    """The first tick, from 1, at which the end has reached `y`."""
+    # Mirrored, a falling end rounds just as a rising one does.
+    way = torch.where(outer < inner, -1, 1)
+    inner, outer, y = inner * way, outer * way, y * way
+    share = (_reach(inner, y) / (outer - inner)).where(outer > inner, 0.0)
+    guess = (share.clamp(0, 1) * ticks).ceil().long()
+    inner, outer, y = inner[..., None], outer[..., None], y[..., None]
+    return _first(guess, lambda tick: cell_value(inner, outer, tick, ticks) >= y).clamp(1, ticks)
+
+
+def tail_score(edge: Tensor, y: Tensor, top: Tensor, unit: float) -> Tensor:
+    """The least score t at which `edge + (t - top) / unit` has reached `y > edge`."""
+    guess = (top + _reach(edge, y).clamp(min=0) * unit).clamp(max=1e308).view(torch.int64)
+    edge, y, top = edge[..., None], y[..., None], top[..., None]
+    bits = _first(guess, lambda bits: edge + (bits.view(torch.float64) - top) / unit >= y)
+    return bits.view(torch.float64)
+
+
+def _reach(origin: Tensor, y: Tensor) -> Tensor:
+    """The least addend that takes `origin` to `y`: a sum half a float short still rounds to it."""
+    return (y - origin) - (y - y.nextafter(y.new_full((), -math.inf))) / 2
+
+
+def _first(guess: Tensor, holds: Callable[[Tensor], Tensor]) -> Tensor:
+    """The least integer for which a monotone test holds, given a guess that is a few off."""
+    candidates = guess[..., None] + torch.arange(-4, 4, device=guess.device)
+    return guess + 4 - holds(candidates).sum(-1)
