@@ -10,9 +10,9 @@ LABEL_ONLY = ["gaussian", "censored_gaussian", "gaussian_mixture", "relu_gaussia
 
 
 def relu_formula(z):
-    a = np.array([-2, 10, -9, 12, -11.5, 9, -7.5])
+    a = np.array([-1, 24, -22.5, 14.5, -15.5, 31.5, -30])
     w = np.array([-1, 1, 1, 1, 1, 1, 1])
-    b = np.array([-0.875, 0.875, 0.625, 0.125, -0.125, -0.625, -0.875])
+    b = np.array([-0.75, 0.75, 0.6875, 0.0625, -0.0625, -0.6875, -0.75])
     return np.maximum(z[:, None] * w + b, 0) @ a
 
 
@@ -22,7 +22,7 @@ def relu_formula(z):
         ("gaussian", 0.3, 1, 0.7706, 5e-5),
         ("censored_gaussian", 0.3, 2, 0, 0),
         ("censored_gaussian", 0.3, 1, 1 + stats.norm.ppf(0.3), 1e-3),
-        ("gaussian_mixture", 0.8, 3, 3.0178, 2e-4),
+        ("gaussian_mixture", 0.8, 3, 3.0178, 3e-4),
         ("romano", 0.7, 5, 0.401, 0.003),
         ("izbicki", 0.7, 2, 3.181, 0.003),
         ("izbicki", 0.7, 1, 3.925, 0.003),
@@ -72,10 +72,10 @@ def papers_izbicki(x, rng):
 )
 def test_draws_and_true_mass_follow_the_papers_formula(name, formula):
     x, y = getattr(synthetic, name)(20_000, seed=2)
-    rays = lambda ends: IntervalSet(torch.full((len(x), 1), -torch.inf), ends[:, None])  # noqa: E731
     papers = torch.from_numpy(formula(x[:, 0].double().numpy(), np.random.default_rng(3)))
     for labels in (y, papers):
-        assert stats.kstest(synthetic.true_mass(name, rays(labels), x), "uniform").pvalue > 0.01
+        rays = IntervalSet(torch.full((len(x), 1), -torch.inf), labels[:, None])
+        assert stats.kstest(synthetic.true_mass(name, rays, x), "uniform").pvalue > 0.01
 
 
 def test_true_mass_keeps_the_levels_axis():

@@ -3,8 +3,19 @@
 from torchcdp.baselines.base import Baseline
 from torchcdp.baselines.densities import CDSplit, HPDSplit
 from torchcdp.baselines.intervals import CQR, DCPQR, DCPQRStar, Split
+from torchcdp.baselines.labels import kde_set, split_set
 
-__all__ = ["CQR", "DCPQR", "SUPERVISED", "CDSplit", "DCPQRStar", "HPDSplit", "Split"]
+__all__ = [
+    "CQR",
+    "DCPQR",
+    "SUPERVISED",
+    "CDSplit",
+    "DCPQRStar",
+    "HPDSplit",
+    "Split",
+    "kde_set",
+    "split_set",
+]
 
 SUPERVISED: dict[str, type[Baseline]] = {
     "split": Split,

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchcdp.checks import as_real, check_choice
 from torchcdp.data.distributions import Distribution, NormalMixture, ReluGaussian
+from torchcdp.dp import min_volume_sets
 from torchcdp.sets import IntervalSet
 
 __all__ = [
@@ -37,9 +38,9 @@ _LABEL_ONLY: dict[str, Distribution] = {
     "gaussian_mixture": NormalMixture([1 / 3] * 3, [-6, 0, 8], [0.01, 1, 0.5]),
     # The paper does not give its coefficients. Like its own, these make four modes.
     "relu_gaussian": ReluGaussian(
-        a=[-2, 10, -9, 12, -11.5, 9, -7.5],
+        a=[-1, 24, -22.5, 14.5, -15.5, 31.5, -30],
         w=[-1, 1, 1, 1, 1, 1, 1],
-        b=[-0.875, 0.875, 0.625, 0.125, -0.125, -0.625, -0.875],
+        b=[-0.75, 0.75, 0.6875, 0.0625, -0.0625, -0.6875, -0.75],
     ),
 }
 
@@ -123,8 +124,6 @@ def optimal_volume(name: str, coverage: float, k: int) -> float:
     For "romano" and "izbicki" it is the mean over x, with that coverage at every x. The DP runs on
     a fine grid of true quantiles, so the result is good to about three digits.
     """
-    from torchcdp.dp import min_volume_sets
-
     check_choice(name, "name", _NAMES)
     if name in _LABEL_ONLY:
         truth, cells = _LABEL_ONLY[name], 6000

@@ -1,0 +1,183 @@
+"""Conformal sets from labels alone: split, DP, chain, calibrate."""
+
+import math
+from fractions import Fraction
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcdp.checks import as_real, check_alpha, check_finite, check_k, exact
+from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.dp import Chain
+from torchcdp.dp.chunks import row_chunks
+from torchcdp.dp.front import volumes_by_k
+from torchcdp.sets import IntervalSet
+
+__all__ = ["conformal_set", "split_labels"]
+
+_FEWEST_CELLS, _MOST_CELLS = 100, 1000
+_NEIGHBOURS = 0.7  # a label is spread as far as its (0.7 sqrt(n))-th nearest neighbour
+_COPIES = 16  # evenly spaced points that stand for one spread label
+_PIECE_COST = 3  # one more interval must save the volume of this many covered labels
+
+
+def conformal_set(
+    y: Any,
+    k: int = 3,
+    alpha: float = 0.1,
+    seed: int = 0,
+    *,
+    gamma: float | None = None,
+    delta: float | Literal["paper"] | None = None,
+    m: int | None = None,
+    backend: str = "auto",
+) -> IntervalSet:
+    """A small union of at most k intervals that holds a new label with probability 1 - alpha.
+
+    A random half of the labels shapes a nested chain of sets, and the other half picks one of
+    them. The options change the volume, never the guarantee.
+
+    Args:
+        y: Exchangeable labels `(*, n)`; each row gets a set of its own.
+        k: The most intervals that a set may have.
+        alpha: The miscoverage.
+        seed: Decides the split.
+        gamma: The paper's slack, from 0 up to alpha. The DP then runs on plain order statistics,
+            as few as the slack allows; 0 keeps them all. By default it runs on the quantiles of
+            the lightly smoothed labels, and uses only the intervals that pay their way.
+        delta: Anchors the chain at the paper's level `1 - alpha + 1/n + 3 delta`, with n the size
+            of the first half; `"paper"` is `sqrt((k + log n) / n)`. By default the anchor is one
+            standard error above `1 - alpha`.
+        m: Chooses among only m nested sets, by the paper's step score. By default the chain is
+            continuous.
+        backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+
+    Returns:
+        Float64 sets of shape `(*,)`, on the device of `y`.
+
+    >>> conformal_set([0, 5] * 50, k=2)
+    IntervalSet({0} U {5})
+    """
+    k, alpha = check_k(k), check_alpha(alpha)
+    _check_options(alpha, gamma, delta, m)
+    fitting, calibration, shape = split_labels(y, seed)
+    n = fitting.shape[1]
+    level = _anchor_level(n, k, alpha, delta, m)
+
+    scores, chains = torch.empty_like(calibration), []
+    index = torch.arange(len(fitting), device=fitting.device)
+    for rows in row_chunks(fitting, 32 * n + 512 * min(n, _MOST_CELLS)):
+        ordered = fitting[rows].sort().values
+        if gamma is None:
+            grid = _smoothed_grid(ordered)
+            whole = Fraction(grid.shape[1] - 1)
+        else:
+            grid, block = _order_statistics(ordered, k, gamma)
+            whole = Fraction(n, block)
+        # Covering every cell would leave one interval, so a high anchor leaves k - 1 gaps open.
+        cells = grid.shape[1] - 1
+        highest = max(cells - k + 1, math.ceil((1 - exact(alpha)) * whole))
+        anchor = min(math.ceil(level * whole), highest, cells)
+
+        pieces = torch.full_like(index[rows], min(k, anchor))
+        if gamma is None:
+            volumes = volumes_by_k(grid, anchor, min(k, anchor), backend)
+            penalty = math.log1p(_PIECE_COST / (n * (1 - alpha)))
+            extra = torch.arange(volumes.shape[1], device=grid.device)
+            pieces = (volumes.log() + penalty * extra).argmin(1) + 1
+        for count in pieces.unique().tolist():
+            chain, chosen = Chain(count, anchor, backend=backend), pieces == count
+            members = index[rows][chosen]
+            scores[members] = chain.score(grid[chosen], calibration[members])
+            chains.append((chain, members, grid[chosen]))
+
+    threshold = conformal_threshold(scores, alpha)
+    if m is not None:
+        threshold = threshold.maximum(((threshold * m).ceil() / m).clamp(max=1))
+    lower, upper = (fitting.new_full((len(fitting), k), math.nan) for _ in range(2))
+    for chain, members, grid in chains:
+        sets = chain.sets(grid, threshold[members, None])[:, 0]
+        lower[members, : chain.k], upper[members, : chain.k] = sets.lower, sets.upper
+    return IntervalSet(lower.view(*shape, k), upper.view(*shape, k))
+
+
+def split_labels(y: Any, seed: int) -> tuple[Tensor, Tensor, torch.Size]:
+    """Check labels `(*, n)`; return random float64 halves `(B, .)` of each row, and `(*,)`."""
+    y = as_real(y, "y").detach().double()
+    if y.ndim == 0 or y.shape[-1] < 2:
+        raise ValueError(
+            f"y must hold at least 2 labels along its last axis, got shape {tuple(y.shape)}; "
+            "flatten a column of shape (n, 1) first"
+        )
+    check_finite(y, "y")
+    n = y.shape[-1]
+    order = torch.randperm(n, generator=torch.Generator().manual_seed(int(seed))).to(y.device)
+    rows = y.reshape(-1, n)
+    return rows[:, order[: n // 2]], rows[:, order[n // 2 :]], y.shape[:-1]
+
+
+def _check_options(alpha: float, gamma: Any, delta: Any, m: Any) -> None:
+    if gamma is not None and not (isinstance(gamma, Real) and 0 <= float(gamma) < alpha):
+        raise ValueError(f"gamma must be at least 0 and below alpha={alpha}, got {gamma!r}")
+    if delta not in (None, "paper") and not (isinstance(delta, Real) and 0 <= float(delta) <= 1):
+        raise ValueError(f"delta must be 'paper' or a number from 0 to 1, got {delta!r}")
+    if m is not None and (isinstance(m, bool) or not isinstance(m, Integral) or int(m) < 1):
+        raise ValueError(f"m must be a whole number of nested sets, at least 1, got {m!r}")
+
+
+def _anchor_level(
+    n: int, k: int, alpha: float, delta: float | Literal["paper"] | None, m: int | None
+) -> Fraction:
+    """The share of the n fitting labels that the DP covers; it may exceed 1."""
+    if delta is None:
+        # Shrinking the optimum costs little, while growing it may have to cross a gap.
+        margin = Fraction(math.sqrt(2 * alpha * (1 - alpha) / n))
+    else:
+        delta = math.sqrt((k + math.log(n)) / n) if delta == "paper" else delta
+        margin = Fraction(1, n) + 3 * exact(delta)
+    level = 1 - exact(alpha) + margin
+    return level if m is None else Fraction(math.ceil(level * m), m)
+
+
+def _order_statistics(ordered: Tensor, k: int, gamma: float) -> tuple[Tensor, int]:
+    """Every b-th of the sorted labels `(B, n)`, and b.
+
+    Rounding k intervals inwards to this grid loses at most k (2b - 1) labels, which b keeps within
+    gamma n. That gives Proposition 2.3 for any gamma of at least k / n.
+    """
+    n = ordered.shape[1]
+    if n == 1:
+        return ordered.repeat(1, 2), 1
+    block = max(1, (math.floor(exact(gamma) * n) // k + 1) // 2)
+    return ordered[:, (n - 1) % block // 2 :: block], block
+
+
+def _smoothed_grid(ordered: Tensor) -> Tensor:
+    """Quantiles of the sorted labels `(B, n)`, each spread evenly over its neighbourhood.
+
+    Raw spacings are so noisy that the DP chases chance clusters. A neighbourhood adapts to the
+    local scale, and moves the CDF by O(1 / sqrt(n)), like sampling itself. Ties stay put.
+    """
+    points = _thin(ordered, min(ordered.shape[1], _MOST_CELLS + 1))
+    count = points.shape[1]
+    reach = min(round(_NEIGHBOURS * count / math.sqrt(ordered.shape[1])), count - 1)
+    padded = pad(pad(points, (reach, 0), value=-math.inf), (0, reach), value=math.inf)
+    radius = torch.full_like(points, math.inf)
+    for start in range(reach + 1):
+        left, right = padded[:, start:][:, :count], padded[:, start + reach :][:, :count]
+        radius = radius.minimum(torch.maximum(points - left, right - points))
+    tied = pad(points.diff() == 0, (1, 1))
+    radius = radius.masked_fill(tied[:, :-1] | tied[:, 1:], 0)
+
+    offsets = (2 * torch.arange(_COPIES).to(points) + 1) / _COPIES - 1
+    copies = (points[..., None] + radius[..., None] * offsets).flatten(1).sort().values
+    return _thin(copies, max(count, _FEWEST_CELLS + 1))
+
+
+def _thin(ordered: Tensor, count: int) -> Tensor:
+    """`count` evenly spaced order statistics, from the least to the greatest."""
+    ranks = torch.linspace(0, ordered.shape[1] - 1, count, dtype=torch.float64).round().long()
+    return ordered[:, ranks.to(ordered.device)]
