@@ -1,0 +1,76 @@
+"""Mixtures of logistic distributions: likelihood and quantiles."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+__all__ = ["log_mass", "quantiles", "unpack"]
+
+_MIN_LOG_SCALE, _MAX_LOG_SCALE = -6.0, 1.0
+_KNOTS = 96
+
+
+def unpack(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Turn outputs (*, 3 K + 2) into log weights, locations and scales, each (*, K).
+
+    The last two outputs move and stretch all components together, so a network
+    can learn location and spread without relearning the shape. Zeros give
+    roughly a standard normal distribution.
+    """
+    raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
+    k = (raw.shape[-1] - 2) // 3
+    logits, offsets, widths, shift, stretch = raw.split([k, k, k, 1, 1], -1)
+    spread = torch.linspace(-1, 1, k + 2, dtype=raw.dtype, device=raw.device)[1:-1]
+    location = shift + offsets + 1.5 * spread * (2 * torch.sigmoid(2 * stretch))
+    span = _MAX_LOG_SCALE - _MIN_LOG_SCALE
+    unit = torch.sigmoid(0.7 * (widths + stretch) + 0.9)
+    return logits.log_softmax(-1), location, (_MIN_LOG_SCALE + span * unit).exp()
+
+
+def log_mass(
+    log_weight: Tensor, location: Tensor, scale: Tensor, start: Tensor, width: Tensor
+) -> Tensor:
+    """Log probability (*) of the intervals [start, start + width], both (*)."""
+    a = (start[..., None] - location) / scale
+    gap = width[..., None] / scale
+    # sigmoid(b) - sigmoid(a) as a product, which neither cancels nor underflows.
+    each = F.logsigmoid(a + gap) + F.logsigmoid(-a) + (-torch.expm1(-gap)).log()
+    # The floor keeps far components from filling the gradient with slow subnormals.
+    terms = log_weight + each
+    return terms.maximum(terms.detach().amax(-1, keepdim=True) - 25).logsumexp(-1)
+
+
+def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor:
+    """Quantiles (B, n) at levels (i + 1/2) / n of mixtures given as (B, K).
+
+    The CDF is evaluated once, at knots placed around every component, and its
+    logit is interpolated: exact for one component, and close in every tail.
+    """
+    k = weight.shape[-1]
+    like = {"dtype": weight.dtype, "device": weight.device}
+    each = max(2, _KNOTS // k)
+    # Components get different offsets, so those that coincide share the work.
+    stagger = (torch.arange(k, **like) * 0.618034 + 0.5) % 1
+    unit = 2 * (torch.arange(each, **like)[:, None] + stagger) / each - 1
+    offsets = unit * (3 + 2.5 * unit**2)
+    reach = (math.log(2 * n) + 0.5) * scale
+    knots = torch.cat(
+        [
+            (location - reach).amin(-1, keepdim=True),
+            torch.addcmul(location[:, None], scale[:, None], offsets).flatten(1),
+            (location + reach).amax(-1, keepdim=True),
+        ],
+        -1,
+    ).sort(-1)[0]
+
+    standard = (knots[:, None] - location[..., None]).mul_(scale.reciprocal()[..., None])
+    cdf = (standard.clamp_(-20, 20).sigmoid_() * weight[..., None]).sum(1)
+    logit = cdf.logit(1e-6)
+    wanted = ((torch.arange(n, **like) + 0.5) / n).logit().expand(weight.shape[0], n)
+    above = torch.searchsorted(logit, wanted.contiguous()).clamp(1, knots.shape[1] - 1)
+    below = above - 1
+    low, high = logit.gather(1, below), logit.gather(1, above)
+    share = ((wanted - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)
+    return torch.lerp(knots.gather(1, below), knots.gather(1, above), share)

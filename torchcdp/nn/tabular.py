@@ -1,0 +1,98 @@
+"""The default network: an ensemble of small MLPs that runs as one."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchcdp.nn import mixture
+from torchcdp.nn.features import Features
+from torchcdp.nn.warp import Warp
+
+__all__ = ["TabularNet"]
+
+_CHUNK = 256  # rows whose intermediate values fit in a CPU's cache
+
+
+class TabularNet(nn.Module):
+    """Map rows (B, columns) to float64 quantiles (B, quantiles) in the target's units.
+
+    Each member predicts a logistic mixture in the warped target space, and the
+    ensemble averages their distributions.
+    """
+
+    def __init__(
+        self,
+        columns: int,
+        ramps: int,
+        flags: int,
+        members: int,
+        hidden: int,
+        layers: int = 3,
+        components: int = 6,
+        quantiles: int = 129,
+    ) -> None:
+        super().__init__()
+        self.config = {
+            "columns": columns,
+            "ramps": ramps,
+            "flags": flags,
+            "members": members,
+            "hidden": hidden,
+            "layers": layers,
+            "components": components,
+            "quantiles": quantiles,
+        }
+        self.features, self.warp = Features(ramps, flags), Warp()
+        sizes = [ramps + flags, *[hidden] * layers, 3 * components + 2]
+        # Zeros, so that loading a model draws no random numbers.
+        self.weights = nn.ParameterList(
+            torch.zeros(members, sizes[i], sizes[i + 1]) for i in range(layers + 1)
+        )
+        self.biases = nn.ParameterList(torch.zeros(members, 1, size) for size in sizes[1:])
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for weight in self.weights:
+            weight.normal_(0, weight.shape[1] ** -0.5)
+        self.weights[-1].mul_(0.1)
+        self.biases[0].normal_(0, 0.5)
+
+    def subset(self, members: Tensor) -> "TabularNet":
+        """A network of the members with these indices."""
+        net = TabularNet(**{**self.config, "members": len(members)}).to(self.weights[0].device)
+        state = self.state_dict()
+        net.load_state_dict(
+            state | {name: state[name][members] for name, _ in self.named_parameters()}
+        )
+        return net
+
+    def mixtures(
+        self, inputs: Tensor, dropout: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each member's mixture, for its own expanded rows (members, B, width)."""
+        h = inputs.to(self.weights[0].dtype)
+        for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            if i:
+                h = F.relu(h)
+                if dropout is not None:
+                    h = h * dropout[i - 1]
+            h = torch.baddbmm(bias, h, weight)
+        return mixture.unpack(h)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if torch.compiler.is_compiling() or x.device.type != "cpu" or len(x) <= _CHUNK:
+            return self._grid(x)
+        return torch.cat([self._grid(rows) for rows in x.split(_CHUNK)])
+
+    def _grid(self, x: Tensor) -> Tensor:
+        members = self.config["members"]
+        parts = self.mixtures(self.features(x).expand(members, -1, -1))
+        log_weight, location, scale = (torch.cat(part.unbind(), -1) for part in parts)
+        weight = log_weight.exp() / members
+        return self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
+
+    def loss(self, x: Tensor, y: Tensor) -> Tensor:
+        """The members' mean negative log-likelihood."""
+        start, width = self.warp.interval(y)
+        parts = self.mixtures(self.features(x).expand(self.config["members"], -1, -1))
+        return (width.log() - mixture.log_mass(*parts, start, width)).mean()

@@ -1,0 +1,109 @@
+"""How the default network is sized, regularised and trained."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchcdp.nn import mixture
+from torchcdp.nn.features import Features
+from torchcdp.nn.tabular import TabularNet
+from torchcdp.training.loop import Plan, Task
+from torchcdp.training.settings import Settings
+
+__all__ = ["EnsembleTask"]
+
+_MEMBERS = 5
+_MAX_HELD = 1500  # rows for each member
+_MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
+
+
+class EnsembleTask(Task):
+    """Several candidate ensembles side by side, which differ in their penalty on the inputs.
+
+    Each member of an ensemble holds out other rows, so every row is both learnt
+    from and used to judge the candidates.
+    """
+
+    def __init__(
+        self,
+        x: Tensor,
+        y: Tensor,
+        categories: Sequence[int],
+        device: torch.device,
+        settings: Settings,
+    ) -> None:
+        super().__init__()
+        n, small = len(y), len(y) < 4000
+        strengths = [0.2, 2.0] if small else [0.1]
+        members = _MEMBERS * len(strengths)
+
+        held = min(math.ceil(n / (_MEMBERS if small else 10)), _MAX_HELD)
+        order = torch.randperm(n)
+        folds = torch.stack([order.roll(-i * held) for i in range(_MEMBERS)])
+        folds = folds.repeat(len(strengths), 1).to(device)
+        self.held_rows, self.fit_rows = folds[:, :held], folds[:, held:]
+        plan = Plan(500, 64, 6e-3) if small else Plan(2500, 256, 6e-3)
+        self.plan = plan.adjusted(settings, n - held)
+
+        bins = max(2, min(8 if small else 16, 400 // x.shape[1]))
+        features = Features.from_data(x, categories, bins)
+        hidden = 64 if small else 128
+        self.net = TabularNet(x.shape[1], features.ramps, features.flags, members, hidden)
+        self.net.features = features
+        self.net.warp.adapt(y)
+        self.net.reset_parameters()
+        self.net.to(device)
+
+        self.x, self.y = x.to(device), y.to(device)
+        self.start, self.width = self.net.warp.interval(self.y)
+        self.inputs = None
+        if n * features.width <= _MAX_CACHED:
+            self.inputs = torch.cat([features(rows) for rows in self.x.split(4096)])
+        self.penalty = torch.tensor(strengths, device=device).repeat_interleave(_MEMBERS) / n**0.5
+
+    def _inputs(self, rows: Tensor) -> Tensor:
+        return (
+            self.net.features(self.x[rows])
+            if self.inputs is None
+            else F.embedding(rows, self.inputs)
+        )
+
+    def _losses(self, rows: Tensor) -> Tensor:
+        start, width = self.start[rows], self.width[rows]
+        return (
+            width.log() - mixture.log_mass(*self.net.mixtures(self._inputs(rows)), start, width)
+        ).mean(1)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        # The group lasso pulls all weights that leave a useless column to zero together.
+        squares = self.net.weights[0].square().sum(2)
+        groups = squares.new_full((len(rows), 2 * self.x.shape[1]), 1e-8)
+        norms = groups.index_add(1, self.net.features.group, squares).sqrt()
+        return (self._losses(rows) + self.penalty * norms.sum(1)).sum()
+
+    def validate(self) -> Tensor:
+        # One fold is too noisy to stop by, so a candidate's members stop together.
+        losses = self._losses(self.held_rows).view(-1, _MEMBERS)
+        return losses.mean(1).repeat_interleave(_MEMBERS)
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return [
+            {"params": list(self.net.weights), "weight_decay": 0.3},
+            {"params": list(self.net.biases), "weight_decay": 0.0},
+        ]
+
+    @torch.no_grad()
+    def choose(self, losses: Tensor) -> tuple[TabularNet, Tensor, Tensor]:
+        """The best candidate, and its members' grids (m, n) and labels (m,) on held-out rows."""
+        members = losses.argsort(stable=True)[:_MEMBERS]
+        rows = self.held_rows[members]
+        grids = [
+            self.net.subset(i[None])(self.x[own]) for i, own in zip(members, rows, strict=True)
+        ]
+        # The last folds of a small table wrap around to rows that the first already has.
+        n = len(self.y)
+        return self.net.subset(members), torch.cat(grids)[:n], self.y[rows.flatten()[:n]]
