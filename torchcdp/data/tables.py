@@ -36,7 +36,7 @@ Plan = dict[str, tuple[Notation, Any]]
 def read_table(
     path: str | os.PathLike[str], *, text: Sequence[str] = (), **options: Any
 ) -> pd.DataFrame:
-    """Read a whole file into float64, datetime64 and text columns.
+    """Read a whole file into float64, datetime64 and category columns.
 
     ``text`` names columns that hold categories, whatever their cells look like. ``options`` are
     those of :class:`Table`.
@@ -113,12 +113,13 @@ class Table:
     def read(
         self, columns: Sequence[str], *, text: Sequence[str] = (), verbatim: Sequence[str] = ()
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Read every row at once. See :meth:`chunks`."""
+        """Read every row at once, with text as categories. See :meth:`chunks`."""
         chunks = list(self.chunks(columns, text=text, verbatim=verbatim))
         if not chunks:
             raise ValueError(f"{self.path}: there are column names but no rows")
         values, copies = (pd.concat(part, ignore_index=True) for part in zip(*chunks, strict=True))
-        return values, copies
+        labels = [name for name in values if values[name].dtype.kind not in "fM"]
+        return values.astype(dict.fromkeys(labels, "category")), copies
 
     def chunks(
         self,

@@ -1,0 +1,4 @@
+_target_: torchcdp.cli.datasets.from_generator
+name: izbicki
+rows: 5000
+seed: ${seed}

@@ -1,0 +1,28 @@
+defaults:
+  - common
+  - data: romano
+  - model: default
+  - trainer: default
+  - _self_
+
+split:  # Training takes the rest, and its validation rows come out of that.
+  calibration: 0.24
+  test: 0.2
+  time: null  # A column to order the rows by, or true for the order they are in. null: at random.
+  online_step: 0.01  # Of the online calibrator, which a split in time order also reports.
+
+baselines: [cqr]  # Any of split, cqr, dcp_qr, dcp_qr_star, cd_split, hpd_split.
+seed: 0
+output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+
+hydra:
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  callbacks:
+    summary:
+      _target_: torchcdp.cli.sweep.Summary
+  help:
+    header: Train a network, calibrate it, and compare its sets with baselines on test rows.

@@ -1,0 +1,1 @@
+"""The commands `torchcdp-train` and `torchcdp-predict`."""

@@ -1,0 +1,67 @@
+"""The device and the process group of a command, with or without torchrun."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.distributed as dist
+
+from torchcdp.distributed import gather_rows, rank, world_size
+from torchcdp.model import ConformalRegressor
+from torchcdp.sets import IntervalSet
+
+__all__ = ["choose_device", "predict_sharded", "process_group", "shard", "under_torchrun"]
+
+
+def under_torchrun() -> bool:
+    """Whether this is one of several processes that run the same command."""
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
+
+
+def choose_device(name: str) -> torch.device:
+    """Resolve `auto`, and give each process of a machine its own GPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(str(name))
+    except RuntimeError:
+        raise ValueError(f"device must be auto, cpu, cuda or cuda:N; got {name!r}") from None
+    if device.type == "cuda":
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        if device.index >= (found := torch.cuda.device_count()):
+            raise ValueError(f"device is {device}, but torch finds {found} CUDA devices")
+    return device
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    """Join the processes that torchrun started; do nothing in a process that is alone."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if not under_torchrun():
+        yield
+        return
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def shard(rows: int) -> slice:
+    """This process's run of the rows. The runs are in order of rank and hold each row once."""
+    return slice(rows * rank() // world_size(), rows * (rank() + 1) // world_size())
+
+
+def predict_sharded(
+    model: ConformalRegressor, x: pd.DataFrame, alpha: Any, groups: np.ndarray | None
+) -> IntervalSet:
+    """Predict a share of the rows in each process, and give all of them every set, on the CPU."""
+    mine = shard(len(x))
+    sets = model.predict(x.iloc[mine], alpha, groups=None if groups is None else groups[mine])
+    return IntervalSet(gather_rows(sets.lower.cpu()), gather_rows(sets.upper.cpu()))
