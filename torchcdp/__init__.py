@@ -1,7 +1,20 @@
 """Conformal regression with minimum-volume unions of at most k intervals."""
 
+from torchcdp import metrics, nn
+from torchcdp.conformal.labels import conformal_set
 from torchcdp.dp import min_volume_sets
+from torchcdp.model import ConformalRegressor, load
+from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
 
 __version__ = "0.1.0"
-__all__ = ["IntervalSet", "min_volume_sets"]
+__all__ = [
+    "ConformalRegressor",
+    "IntervalSet",
+    "OnlineCalibrator",
+    "conformal_set",
+    "load",
+    "metrics",
+    "min_volume_sets",
+    "nn",
+]

@@ -20,6 +20,8 @@ __all__ = ["OBJECTIVES", "Chain"]
 
 OBJECTIVES = ("conditional", "marginal")
 
+_LABEL_BYTES = 512
+
 
 class _Walk(NamedTuple):
     """A stretch of the chains of some rows; `Backend.walk` explains `ends` and `cells`."""
@@ -77,10 +79,9 @@ class Chain:
         cells = grid.shape[1] - 1
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
         scores = torch.empty_like(labels)
-        label_bytes = 8 * cells + 512
-        for rows in row_chunks(grid, 48 * cells + label_bytes * labels.shape[1]):
+        for rows in row_chunks(grid, 64 * cells + _LABEL_BYTES * labels.shape[1]):
             walk = self._walk(grid[rows], 0, cells, first_row + (rows.start or 0))
-            for part in row_chunks(labels.T, label_bytes * max(walk.edges.shape[0], 1)):
+            for part in row_chunks(labels.T, _LABEL_BYTES * max(walk.edges.shape[0], 1)):
                 scores[rows, part] = self._score(walk, labels[rows, part].contiguous())
         return scores.reshape(y.shape)
 
@@ -127,16 +128,9 @@ class Chain:
 
     def _score(self, walk: _Walk, y: Tensor) -> Tensor:
         edges = walk.edges.double().contiguous()
-        cells = edges.shape[1] - 1
-        ticks = ticks_a_cell(cells)
+        ticks = ticks_a_cell(edges.shape[1] - 1)
         inside = y.clamp(edges[:, :1], edges[:, -1:])
-        # Several cells hold a y that lies on an edge; the earliest of them counts.
-        low = torch.searchsorted(edges, inside, out_int32=True)[..., None] - 1
-        high = torch.searchsorted(edges, inside, out_int32=True, right=True)[..., None] - 1
-        order = walk.cells[:, None]
-        away = (order - order.clamp(low, high)).abs_().clamp_(max=1)
-        steps = torch.arange(cells, dtype=torch.int32, device=y.device)
-        step = steps.add(away, alpha=cells).amin(-1).long()
+        step = _first_step(edges, walk.cells.long(), inside)
         _, inner, outer = walk.step(step)
         score = walk.scale.score(step * ticks + cell_tick(inner, outer, inside, ticks))
         way = torch.where(y < inside, -1, 1)
@@ -166,3 +160,19 @@ class Chain:
         used = (at[..., ::2] < at[..., 1::2]) & (position > 0)[..., None]
         lower = (values[..., ::2] - beyond).where(used, math.nan)
         return IntervalSet.union(lower, values[..., 1::2] + beyond)
+
+
+def _first_step(edges: Tensor, order: Tensor, y: Tensor) -> Tensor:
+    """The earliest step `(B, m)` whose cell holds y, for y within the grid."""
+    cells = order.shape[1]
+    steps = torch.arange(cells, device=order.device).expand_as(order)
+    # The step of each cell, between two borders, so that edge e lies between entries e and e + 1.
+    step_of = order.new_full((order.shape[0], cells + 2), cells)
+    step_of[:, 1:-1].scatter_(1, order, steps)
+    # A y on an edge is in both its cells, and in those of all equal edges.
+    beside = step_of[:, :-1].minimum(step_of[:, 1:])
+    value = torch.nn.functional.pad((edges[:, 1:] > edges[:, :-1]).cumsum(1), (1, 0))
+    earliest = torch.full_like(beside, cells).scatter_reduce_(1, value, beside, "amin")
+    edge = torch.searchsorted(edges, y)
+    on_edge = edges.gather(1, edge) == y
+    return earliest.gather(1, value.gather(1, edge)).where(on_edge, step_of.gather(1, edge))

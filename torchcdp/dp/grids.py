@@ -1,36 +1,16 @@
 """Quantile grids: checking and sorting them, and reading them as distributions."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_real, check_finite, holds_data
+from torchcdp.checks import check_finite, holds_data
 
-__all__ = [
-    "cdf_at",
-    "check_grid_levels",
-    "default_levels",
-    "equal_mass",
-    "quantiles_at",
-    "sort_rows",
-]
-
-_RESAMPLED_EDGES = 129
+__all__ = ["cdf_at", "default_levels", "quantiles_at", "sort_rows"]
 
 
 def default_levels(n: int) -> Tensor:
     """The evenly spaced levels of a grid of n quantiles that comes with none."""
     return (torch.arange(n, dtype=torch.float64, device="cpu") + 0.5) / n
-
-
-def check_grid_levels(levels: Any) -> Tensor:
-    levels = as_real(levels, "levels").detach().to("cpu", torch.float64, copy=True)
-    if levels.ndim != 1 or len(levels) < 2:
-        raise ValueError(f"levels must list two or more numbers, got shape {tuple(levels.shape)}")
-    if not (levels[0] >= 0 and levels[-1] <= 1 and (levels.diff() > 0).all()):
-        raise ValueError(f"levels must rise strictly, within 0 to 1, got {levels.tolist()}")
-    return levels
 
 
 def sort_rows(values: Tensor, name: str, first_row: int = 0) -> tuple[Tensor, Tensor]:
@@ -74,19 +54,3 @@ def cdf_at(grid: Tensor, levels: Tensor, y: Tensor) -> Tensor:
     share = torch.where(high > low, (points - low) / (high - low), 1.0)
     inside = levels[cell].lerp(levels[cell + 1], share)
     return inside.where(passed > 0, 0.0).where(points <= grid[:, -1:], 1.0).reshape(y.shape)
-
-
-def equal_mass(levels: Tensor) -> Tensor | None:
-    """Where to read a grid with uneven `levels` for cells of equal mass; None if they are even.
-
-    The positions count edges, so 1.5 is halfway between the second and the third. They are linear
-    in the normal quantile of the level: linear in the level, whole stretches would tie in width.
-    """
-    steps = levels.diff()
-    if (steps.max() - steps.min()) <= 1e-3 * steps.mean():
-        return None
-    edges = max(_RESAMPLED_EDGES, len(levels))
-    even = torch.linspace(levels[0], levels[-1], edges, dtype=torch.float64, device="cpu")
-    # Squeezed a little, since levels 0 and 1 have no normal quantile.
-    known, wanted = (torch.special.ndtri(0.5 + 0.998 * (p - 0.5)) for p in (levels, even))
-    return quantiles_at(torch.arange(len(levels), device="cpu")[None], known, wanted)[0]

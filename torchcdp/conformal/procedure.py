@@ -1,0 +1,66 @@
+"""From a network's quantiles to scores and sets, under a model's settings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchcdp.checks import check_alpha, check_choice, check_k
+from torchcdp.conformal.ranks import conformal_rank
+from torchcdp.dp.backends import BACKENDS
+from torchcdp.dp.chain import OBJECTIVES, Chain
+from torchcdp.dp.front import volumes_by_k
+from torchcdp.dp.layout import Layout
+from torchcdp.sets import IntervalSet
+
+__all__ = ["Procedure", "check_settings", "choose_k"]
+
+_LARGEST_AUTO_K = 8
+_AUTO_K_TOLERANCE = 0.02
+
+
+def check_settings(k: int | str, alpha: float, objective: str, backend: str) -> None:
+    if k != "auto":
+        check_k(k)
+    check_alpha(alpha)
+    check_choice(objective, "objective", OBJECTIVES)
+    check_choice(backend, "backend", BACKENDS)
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """The one chain that both calibration and prediction use: anchored at 1 - alpha."""
+
+    k: int
+    alpha: float
+    objective: str
+    backend: str
+    layout: Layout
+
+    def score(self, grid: Tensor, y: Tensor, first_row: int = 0) -> Tensor:
+        edges = self.layout.edges(grid, first_row)
+        return self._chain(edges).score(edges, y, first_row)
+
+    def sets(
+        self, grid: Tensor, thresholds: Sequence[float] | Tensor, first_row: int = 0
+    ) -> IntervalSet:
+        edges = self.layout.edges(grid, first_row)
+        return self._chain(edges).sets(edges, thresholds, first_row)
+
+    def mean_volume(self, grid: Tensor, y: Tensor) -> float:
+        """The mean volume of the sets that cover 1 - alpha of these very rows."""
+        rank = min(conformal_rank(len(y), self.alpha), len(y))
+        threshold = self.score(grid, y).kthvalue(rank).values.item()
+        return self.sets(grid, [threshold]).volume.mean().item()
+
+    def _chain(self, edges: Tensor) -> Chain:
+        anchor = self.layout.anchor(edges.shape[1], self.alpha)
+        return Chain(self.k, anchor, self.objective, self.backend)
+
+
+def choose_k(grid: Tensor, alpha: float, layout: Layout, backend: str) -> int:
+    """The smallest k whose mean volume on these grids is close to that of the largest."""
+    edges = layout.edges(grid)
+    anchor = layout.anchor(edges.shape[1], alpha)
+    volumes = volumes_by_k(edges, anchor, _LARGEST_AUTO_K, backend).mean(0)
+    return int((volumes > volumes.min() * (1 + _AUTO_K_TOLERANCE)).sum()) + 1
