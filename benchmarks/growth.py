@@ -1,0 +1,104 @@
+"""How the time of `predict` grows, beside the paper's Algorithm 1 and two peers' prediction.
+
+python benchmarks/growth.py [device=cuda]    # needs the `bench` extra
+"""
+
+import math
+
+import numba
+import numpy as np
+import torch
+from lightgbm import LGBMRegressor
+from mapie.regression import ConformalizedQuantileRegressor
+from quantile_forest import RandomForestQuantileRegressor
+from timing import calibrated, draws, hardware, parse_options, print_table, seconds
+
+import torchcdp
+from torchcdp.data import synthetic
+
+REFERENCE = {"rows": 65_536, "quantiles": 129, "k": 4, "threads": torch.get_num_threads()}
+SWEEPS = {
+    "rows": [1024, 8192, 65_536, 524_288],
+    "quantiles": [33, 65, 129, 257, 513],
+    "k": [1, 2, 4, 8, 16],
+    "threads": sorted({1, max(1, REFERENCE["threads"] // 2), REFERENCE["threads"]}),
+}
+
+
+@numba.njit
+def algorithm_1(y: np.ndarray, count: int, k: int) -> float:
+    """The paper's five loops on sorted points, with gamma = 1 / n."""
+    n = len(y)
+    dp = np.full((k + 1, n + 1, n + 1), np.inf)
+    for i in range(1, k + 1):
+        for j in range(1, n + 1):
+            for level in range(1, n + 1):
+                for begin in range(i, j + 1):
+                    rest, length = level - (j - begin + 1), y[j - 1] - y[begin - 1]
+                    for before in range(i - 1, begin):
+                        if rest <= 0 and i == 1:
+                            dp[i, j, level] = min(dp[i, j, level], length)
+                        if rest > 0:
+                            dp[i, j, level] = min(dp[i, j, level], length + dp[i - 1, before, rest])
+    return dp[:, :, count].min()
+
+
+def predict_seconds(device: str, rows: int, quantiles: int, k: int, threads: int) -> float:
+    torch.set_num_threads(threads)
+    grid, model = draws(rows, quantiles, device).sort().values, calibrated(quantiles, device, k=k)
+    return seconds(lambda: model.predict(grid), device=device, repeats=5)[0]
+
+
+def growth(device: str) -> None:
+    table = []
+    for name, values in SWEEPS.items():
+        times = [predict_seconds(device, **{**REFERENCE, name: value}) for value in values]
+        reference = times[values.index(REFERENCE[name])]
+        ratios = [f"{time / reference:.3g}" for time in times]
+        table.append([name, " / ".join(f"{value:,}" for value in values), " / ".join(ratios)])
+    print_table(["varied", "values", "time against the reference case"], table)
+
+
+def literal_algorithm() -> None:
+    table = []
+    for n in 33, 65, 129:
+        points, count = draws(8192, n).sort().values, math.ceil(0.9 * n)
+        row = points[0].double().numpy()
+        np.testing.assert_allclose(
+            algorithm_1(row, count, 4), torchcdp.min_volume_sets(row, 0.9, 4).volume
+        )
+        paper, ours = seconds(
+            lambda row=row, count=count: algorithm_1(row, count, 4),
+            lambda points=points: torchcdp.min_volume_sets(points, 0.9, 4),
+            repeats=3,
+        )
+        table.append([n, f"{1 / paper:,.1f}", f"{len(points) / ours:,.0f}"])
+    print_table(["points", "Algorithm 1, compiled, rows/s", "`min_volume_sets`, rows/s"], table)
+
+
+def peers(device: str) -> None:
+    x, y = (values.numpy() for values in synthetic.izbicki(22_000))
+    train, calibration, test = (x[:1000], y[:1000]), (x[1000:2000], y[1000:2000]), x[2000:]
+    booster = LGBMRegressor(objective="quantile", n_estimators=300, learning_rate=0.05, verbose=-1)
+    mapie = ConformalizedQuantileRegressor(booster, 0.9).fit(*train).conformalize(*calibration)
+    forest = RandomForestQuantileRegressor(min_samples_leaf=5, n_jobs=-1, random_state=0).fit(
+        *train
+    )
+    model = torchcdp.ConformalRegressor().to(device)
+    model.fit(*train, progress=False).calibrate(*calibration)
+    tasks = {
+        "torchcdp, default network, k = 4": lambda: model.predict(test),
+        "MAPIE's CQR on LightGBM, 3 x 300 trees": lambda: mapie.predict_interval(test),
+        "quantile forest, 100 trees, two quantiles": lambda: forest.predict(test, [0.05, 0.95]),
+    }
+    times = seconds(*tasks.values(), device=device, repeats=3)
+    table = [[name, f"{len(test) / time:,.0f}"] for name, time in zip(tasks, times, strict=True)]
+    print_table(["features to sets", "rows/s"], table)
+
+
+if __name__ == "__main__":
+    options = parse_options()
+    print(hardware(options.device), end="\n\n")
+    growth(options.device)
+    literal_algorithm()
+    peers(options.device)
