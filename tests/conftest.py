@@ -1,10 +1,15 @@
+import os
+
 import pytest
 import torch
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
+# Triton reads this when it is imported, so test_triton.py sets it for a process of its own.
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 
-@pytest.fixture(params=["torch", "numba"])
+
+@pytest.fixture(params=["torch", "numba", *["triton"] * INTERPRETED])
 def backend(request):
     return request.param
 

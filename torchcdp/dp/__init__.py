@@ -1,5 +1,6 @@
 """The dynamic program and the nested chain, behind a checked front."""
 
+from torchcdp.dp import ops  # noqa: F401 (registers the operators)
 from torchcdp.dp.chain import Chain
 from torchcdp.dp.front import min_volume_items, min_volume_sets
 

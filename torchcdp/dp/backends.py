@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdp.checks import check_choice
 
-__all__ = ["BACKENDS", "Backend", "select"]
+__all__ = ["BACKENDS", "Backend", "needs_operator", "select"]
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -49,13 +49,26 @@ def select(name: str, device: torch.device) -> Backend:
     """Load a back end for tensors on `device`; a missing one fails only when asked for."""
     check_choice(name, "backend", BACKENDS)
     if name == "auto":
-        name = "numba" if device.type == "cpu" else "torch"
+        name = "numba" if device.type == "cpu" and not torch.compiler.is_exporting() else "torch"
     if name == "numba" and device.type != "cpu":
         raise ValueError(f"backend='numba' runs on the CPU, but the input is on {device}")
     try:
-        return cast(Backend, importlib.import_module(f"torchcdp.dp.{name}_backend"))
+        module = importlib.import_module(f"torchcdp.dp.{name}_backend")
     except ImportError as error:
         raise ImportError(
             f"backend={name!r} could not load ({error}): run `pip install {name}`, "
             "or pass backend='torch'"
         ) from error
+    if name == "triton":
+        module.check_device(device)
+    return cast(Backend, module)
+
+
+def needs_operator(name: str) -> bool:
+    """Whether a tracer is at work that must see the back end as one call to `ops`.
+
+    Only `torch.export` looks inside, and only the torch back end: its program then stands alone.
+    """
+    return torch.compiler.is_dynamo_compiling() or (
+        torch.compiler.is_exporting() and name not in ("auto", "torch")
+    )

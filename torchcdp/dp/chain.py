@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcdp.checks import as_real, check_choice, check_k, holds_data
-from torchcdp.dp.backends import BACKENDS, select
+from torchcdp.dp.backends import BACKENDS, needs_operator, select
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.scale import MassScale, PriceScale, cell_tick, cell_value, tail_score, ticks_a_cell
@@ -76,6 +76,8 @@ class Chain:
 
         Errors number the rows from `first_row`.
         """
+        if needs_operator(self.backend):
+            return self._call(torch.ops.torchcdp.chain_score, grid, y, first_row)
         cells = grid.shape[1] - 1
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
         scores = torch.empty_like(labels)
@@ -89,6 +91,11 @@ class Chain:
         self, grid: Tensor, thresholds: Sequence[float] | Tensor, first_row: int = 0
     ) -> IntervalSet:
         """The float64 sets `(B, levels)` for thresholds `(levels,)` or `(B, levels)`."""
+        if needs_operator(self.backend):
+            if not isinstance(thresholds, Tensor):
+                thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
+            ends = self._call(torch.ops.torchcdp.chain_sets, grid, thresholds, first_row)
+            return IntervalSet(*ends)
         first, stop = self._stretch(grid.shape[1] - 1, thresholds)
         limits = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
         levels = limits.shape[-1]
@@ -100,6 +107,10 @@ class Chain:
             sets, slots = self._sets(walk, limits[rows]), walk.runs.shape[1]
             lower[rows, :, :slots], upper[rows, :, :slots] = sets.lower, sets.upper
         return IntervalSet(lower, upper)
+
+    def _call(self, operator: Any, grid: Tensor, other: Tensor, first_row: int) -> Any:
+        settings = self.k, self.anchor, self.objective, self.backend
+        return operator(grid.detach(), other.detach(), *settings, first_row)
 
     def _stretch(self, cells: int, thresholds: Sequence[float] | Tensor) -> tuple[int, int]:
         """The steps to walk: those between the anchor and the thresholds, where that is known."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.checks import as_real, check_choice, check_k, check_levels, exact
-from torchcdp.dp.backends import select
+from torchcdp.dp.backends import needs_operator, select
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.table import check_table
@@ -42,8 +42,13 @@ def min_volume_sets(
     """
     k = check_k(k)
     cells = check_choice(kind, "kind", ("samples", "quantiles")) == "quantiles"
-    levels, many = check_levels(coverage, "coverage", allow_one=True)
     values = as_real(values, "values").detach()
+    if needs_operator(backend) and isinstance(coverage, (float, int, list, tuple)):
+        many = isinstance(coverage, (list, tuple))
+        shares = coverage if many else [coverage]
+        sets = IntervalSet(*torch.ops.torchcdp.min_volume_sets(values, shares, k, kind, backend))
+        return sets if many else sets[..., 0]
+    levels, many = check_levels(coverage, "coverage", allow_one=True)
     if values.ndim == 0 or values.shape[-1] <= cells:
         raise ValueError(
             f"values must hold at least {1 + cells} {kind} along the last axis, "

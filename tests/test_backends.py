@@ -1,0 +1,68 @@
+"""Every back end against another, kernel by kernel, on input that is full of ties."""
+
+import pytest
+import torch
+
+from torchcdp.dp import chunks
+from torchcdp.dp.backends import select
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def pair(backend):
+    return select(backend, CPU), select("torch" if backend == "numba" else "numba", CPU)
+
+
+def tied_widths(generator, rows, items, dtype=torch.float32):
+    """Tenths, whose sums round; some rows are mostly zero, and some lose small terms."""
+    widths = torch.randint(0, 6, (rows, items), generator=generator).to(dtype) / 10
+    widths[1::3] *= torch.rand(widths[1::3].shape, generator=generator) < 0.3
+    widths[2::3, ::4] *= 1e7
+    return widths
+
+
+@pytest.mark.parametrize(
+    ("rows", "items", "counts", "budgets", "dtype"),
+    [
+        (37, 24, [20, 5, 24, 13], [3, 5, 1, 2], torch.float32),
+        (64, 9, [2], [2], torch.float64),
+        (1, 262, [258], [2], torch.float32),
+        (2, 1, [1], [1], torch.float32),
+        (0, 4, [2], [2], torch.float32),
+    ],
+)
+def test_solve(pair, generator, rows, items, counts, budgets, dtype):
+    extend = tied_widths(generator, rows, items, dtype)
+    if items > 255:
+        extend[:, 1:] = 0.1  # one run, longer than a byte can count
+    for start in (extend, torch.zeros_like(extend)):
+        assert torch.equal(*(kernels.solve(start, extend, counts, budgets) for kernels in pair))
+
+
+@pytest.mark.parametrize("k", [1, 3, 4])
+@pytest.mark.parametrize(
+    ("anchor", "first", "stop"), [(12, 0, 20), (9, 7, 12), (20, 17, 20), (4, 4, 19), (19, 18, 20)]
+)
+def test_walk(pair, generator, k, anchor, first, stop):
+    widths = tied_widths(generator, 30, 20)
+    # Runs that are not the optimum for these widths meet each other in more ways.
+    other = tied_widths(generator, 30, 20)
+    runs = pair[1].solve(other, other, [anchor], [k])[:, 0]
+    ours, theirs = (kernels.walk(widths, runs, anchor, first, stop) for kernels in pair)
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("items", [1, 16, 21])
+def test_slopes(pair, generator, items):
+    curve = torch.nn.functional.pad(tied_widths(generator, 40, items).double().cumsum(1), (1, 0))
+    assert torch.equal(*(kernels.slopes(curve) for kernels in pair))
+
+
+def test_chunks_and_strided_input(pair, generator, monkeypatch):
+    widths = tied_widths(generator, 16, 75).T[:, ::2]
+    runs = pair[1].solve(widths, widths, [5], [2])
+    steps = pair[1].walk(widths, runs[:, 0], 5, 0, 8)
+    monkeypatch.setattr(chunks, "working_bytes", lambda device: 8000)
+    assert torch.equal(pair[0].solve(widths, widths, [5], [2]), runs)
+    torch.testing.assert_close(pair[0].walk(widths, runs[:, 0], 5, 0, 8), steps, rtol=0, atol=0)

@@ -1,0 +1,84 @@
+"""Fused GPU kernels, one launch each. `backends.Backend` describes what each function computes."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from torchcdp.dp import triton_kernels as kernels
+from torchcdp.dp.chunks import row_chunks, working_bytes
+from torchcdp.dp.table import length_dtype, table_bytes
+
+__all__ = ["check_device", "slopes", "solve", "walk"]
+
+# Elements of a tile: eight to each thread of four warps.
+_TILE = 1024
+_LANES = 32
+
+
+def check_device(device: torch.device) -> None:
+    interpreted = not isinstance(kernels.solve, triton.JITFunction)
+    if device.type != "cuda" and not (interpreted and device.type == "cpu"):
+        raise ValueError(
+            f"backend='triton' needs CUDA tensors, but the input is on {device}; move it, pass "
+            "backend='auto', or start Python with TRITON_INTERPRET=1 to emulate a GPU slowly"
+        )
+
+
+def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
+    total, items = start.shape
+    most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
+    row_bytes = table_bytes(items, counts, k) + skips * k * (4 * start.element_size() + 8)
+    # Scratch comes in whole programs, so few or very long rows get a program each.
+    lanes = _LANES if min(total, working_bytes(start.device) // row_bytes) >= _LANES else 1
+    slots = triton.next_power_of_2(k)
+    states = min(_TILE // lanes, max(triton.next_power_of_2(skips * k), _LANES))
+    queries = start.new_tensor(list(zip(counts, budgets, strict=True)), dtype=torch.int32)
+    runs = start.new_empty((total, len(counts), k, 2), dtype=torch.int64)
+    for part in row_chunks(start, row_bytes):
+        inputs = start[part].contiguous(), extend[part].contiguous(), queries
+        rows = len(inputs[0])
+        plane = triton.cdiv(rows, lanes) * lanes * skips * k
+        scratch = (
+            start.new_empty(4 * plane),
+            start.new_empty(2 * plane, dtype=torch.int32),
+            start.new_empty(most * plane, dtype=length_dtype(counts)),
+        )
+        sizes = items, most, skips, k, len(counts)
+        tensors = *inputs, *scratch, runs[part]
+        _launch(kernels.solve, tensors, sizes, ROWS=lanes, STATES=states, SLOTS=slots)
+        del scratch, tensors
+    return runs
+
+
+def walk(widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int) -> tuple[Tensor, Tensor]:
+    (rows, items), k = widths.shape, runs.shape[1]
+    ends, cells = widths.new_empty((2, rows, stop - first), dtype=torch.int32)
+    tensors = widths.contiguous(), runs.contiguous(), ends, cells
+    width = triton.next_power_of_2(2 * k)
+    sizes = items, k, anchor - first, stop - first
+    _launch(kernels.walk, tensors, sizes, ROWS=max(_TILE // 4 // width, 1), ENDS=width)
+    return ends, cells
+
+
+def slopes(curve: Tensor) -> Tensor:
+    steps = curve.shape[1] - 1
+    result = curve.new_empty(len(curve), steps)
+    width = triton.next_power_of_2(steps)
+    tensors = curve.contiguous(), result
+    _launch(kernels.slopes, tensors, (steps,), ROWS=max(_TILE // width, 1), POINTS=width)
+    return result
+
+
+def _launch(kernel: Any, tensors: Sequence[Tensor], sizes: Sequence[int], **tile: int) -> None:
+    """Run a kernel over the rows of `tensors[0]`."""
+    rows, device = len(tensors[0]), tensors[0].device
+    if not rows:
+        return
+    # Triton launches on the current device, wherever the tensors are.
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        # With one stage, no load is prefetched across a barrier.
+        kernel[(triton.cdiv(rows, tile["ROWS"]),)](*tensors, rows, *sizes, **tile, num_stages=1)
