@@ -1,9 +1,9 @@
 defaults:
-  - common
   - data: romano
   - model: default
   - trainer: default
   - _self_
+  - override hydra/job_logging: stdout
 
 split:  # Training takes the rest, and its validation rows come out of that.
   calibration: 0.24
@@ -13,9 +13,12 @@ split:  # Training takes the rest, and its validation rows come out of that.
 
 baselines: [cqr]  # Any of split, cqr, dcp_qr, dcp_qr_star, cd_split, hpd_split.
 seed: 0
+device: auto  # CUDA where there is one. Or cpu, cuda, cuda:1 ...
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
 
 hydra:
+  # Hydra writes no file of its own, so a failed run changes nothing in an earlier run's folder.
+  output_subdir: null
   run:
     dir: ${output_dir}
   sweep:
@@ -25,4 +28,14 @@ hydra:
     summary:
       _target_: torchcdp.cli.sweep.Summary
   help:
-    header: Train a network, calibrate it, and compare its sets with baselines on test rows.
+    template: |
+      Train a network, calibrate it, and compare its sets with baselines on test rows:
+
+        torchcdp-train data=table data.path=sales.csv data.target=price output_dir=out
+
+      Choices: data=romano|izbicki|table, trainer=default|quick.
+      Add data=table to --help to see its settings. Sweep with -m model.k=1,2,4.
+
+      Settings, each changed with key=value:
+
+      $CONFIG

@@ -6,12 +6,15 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, InstantiationException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -19,7 +22,6 @@ __all__ = [
     "config_dir",
     "names",
     "plain_errors",
-    "plain_warnings",
     "require",
     "run_command",
     "table_options",
@@ -38,10 +40,26 @@ def config_dir() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
-def run_command(task: Callable[[DictConfig], Any], config_name: str) -> None:
-    """Run `task` on the command line's overrides."""
+class _JobFailed(BaseException):
+    """Carries an error past Hydra, which prints a line of its own for each `Exception`."""
+
+
+def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
+    """Run `task` on the named file in `configs/`, with the command line's overrides."""
+
+    @wraps(task)
+    def job(cfg: DictConfig) -> Any:
+        try:
+            with _plain_warnings():
+                return task(cfg)
+        except Exception as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise  # The other jobs go on, and Hydra's line says which one failed.
+            raise _JobFailed from error
+
     sys.argv[1:] = map(_quoted, sys.argv[1:])
-    hydra.main(str(config_dir()), config_name, version_base="1.3")(task)()
+    path = config_dir() / config
+    hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
 
 
 @contextmanager
@@ -56,7 +74,7 @@ def plain_errors() -> Iterator[None]:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
-    except Exception as error:
+    except (Exception, _JobFailed) as error:
         print(f"error: {_describe(error)}", file=sys.stderr)
         sys.exit(1)
     finally:
@@ -77,7 +95,7 @@ def names(value: Any) -> list[str]:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
+def _plain_warnings() -> Iterator[None]:
     """Print each distinct warning once, without its place in the source."""
     seen = set()
 
@@ -113,7 +131,7 @@ def _quoted(argument: str) -> str:
 
 
 def _describe(error: BaseException) -> str:
-    while isinstance(error, InstantiationException) and error.__cause__:
+    while isinstance(error, _JobFailed | InstantiationException) and error.__cause__:
         error = error.__cause__
     text = str(error).split("Config search path:")[0]
     if isinstance(error, OverrideParseException):
@@ -124,6 +142,12 @@ def _describe(error: BaseException) -> str:
     if match := re.match(r"Could not override '(.+?)'\.\s+To append", text):
         hint = " (it may need data=table)" if match[1].startswith("data.") else ""
         return f"there is no setting {match[1]!r}{hint}; --help lists the settings"
+    if text.startswith("Ambiguous value"):
+        return f"{text.splitlines()[0]}: add -m to sweep over it, or write a list as [a,b]"
+    if "pass groups=" in text:  # Advice for Python, where the labels are passed themselves.
+        return "the model was calibrated by group; name the input's group column with group=..."
+    if isinstance(error, FileExistsError | NotADirectoryError):
+        return f"cannot make the folder {error.filename}: a file is in the way"
     text = re.sub(r"\s*\n\s*", " ", text.strip())
     if isinstance(error, (*_EXPECTED, OmegaConfBaseException)):
         return text

@@ -60,7 +60,7 @@ def from_generator(name: str, rows: int, seed: int, time: str | None = None) -> 
     x, y = _GENERATORS[name](rows, seed)
     columns = ["x"] if x.shape[1] == 1 else [f"x{i + 1}" for i in range(x.shape[1])]
     frame = pd.DataFrame(x.numpy(), columns=columns)
-    return Dataset(name, "y", frame, y.numpy(), frame[[]])
+    return Dataset(name, "y", frame, y.double().numpy(), frame[[]])
 
 
 def from_table(

@@ -2,28 +2,22 @@
 
 from collections import deque
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-import torchcdp
 from torchcdp.checks import check_alpha
 from torchcdp.cli import processes
-from torchcdp.cli.command import (
-    names,
-    plain_errors,
-    plain_warnings,
-    require,
-    run_command,
-    table_options,
-)
+from torchcdp.cli.command import names, plain_errors, require, run_command, table_options
 from torchcdp.cli.datasets import group_labels
 from torchcdp.cli.outputs import staged, with_sets
 from torchcdp.data.tables import Table
 from torchcdp.data.writing import write_table
 from torchcdp.distributed import rank
+from torchcdp.model import ConformalRegressor, load
 
 __all__ = ["main", "predict"]
 
@@ -32,8 +26,8 @@ _TABLE_OPTIONS = ("encoding", "separator", "header_line", "decimal", "day_first"
 
 def main() -> None:
     """Predict from the command line."""
-    with plain_errors(), plain_warnings():
-        run_command(predict, "predict")
+    with plain_errors():
+        run_command(predict, "predict/predict")
 
 
 def predict(cfg: DictConfig) -> None:
@@ -43,7 +37,7 @@ def predict(cfg: DictConfig) -> None:
     if output.resolve() == source.resolve():
         raise ValueError(f"output would overwrite the input {source}; choose another name")
     device = processes.choose_device(cfg.device)
-    model = torchcdp.load(saved).to(device)
+    model = load(saved).to(device)
     with table_options(""), processes.process_group(device):
         options = {key: cfg[key] for key in _TABLE_OPTIONS}
         chunks = _sets(cfg, model, Table(source, missing=names(cfg.missing), **options))
@@ -55,23 +49,25 @@ def predict(cfg: DictConfig) -> None:
     print(f"Wrote {rows:,} rows to {output}")
 
 
-def _sets(
-    cfg: DictConfig, model: torchcdp.ConformalRegressor, table: Table
-) -> Iterator[pd.DataFrame]:
+def _sets(cfg: DictConfig, model: ConformalRegressor, table: Table) -> Iterator[pd.DataFrame]:
     if model.columns is None:
         raise ValueError(f"{cfg.model} has no column names to match; fit it on a DataFrame")
     alpha = None if cfg.alpha is None else check_alpha(cfg.alpha)
     features = list(model.columns)
     found = {table.find(name): name for name in features}
     group = None if cfg.group is None else found.get(name := table.find(cfg.group), name)
-    chunks = table.chunks(
-        list(dict.fromkeys(features + names(group))),
-        text=[*model.forecaster.text_columns, *names(group)],
-        verbatim=list(dict.fromkeys(map(table.find, names(cfg.ids)))),
-        detect_text=False,
-    )
+    columns = list(dict.fromkeys(features + names(group)))
+    copied = list(dict.fromkeys(map(table.find, names(cfg.ids))))
+    text = [*model.forecaster.text_columns, *names(group)]
+    chunks = table.chunks(columns, text=text, verbatim=copied, detect_text=False)
+    # An input with no rows still gets its header.
+    first = next(chunks, (pd.DataFrame(columns=columns), pd.DataFrame(columns=copied)))
     with tqdm(unit=" rows", unit_scale=True, delay=2, disable=rank() > 0 or None) as progress:
-        for values, ids in chunks:
+        for values, ids in chain([first], chunks):
             groups = None if group is None else group_labels(values[group])
             yield with_sets(ids, processes.predict_sharded(model, values[features], alpha, groups))
             progress.update(len(values))
+
+
+if __name__ == "__main__":
+    main()

@@ -60,7 +60,11 @@ def draw_report(
 
         left, right = figure.add_subplot(grid[1, 0]), figure.add_subplot(grid[1, 1])
         for name, levels in curves.sets.items():
-            style = {"label": name, "color": colours[name]}
+            style = {
+                "label": name,
+                "color": colours[name],
+                "zorder": 3 if name == "torchcdp" else 2,
+            }
             plots.coverage_curve(left, levels, curves.alphas, curves.y, **style)
             plots.volume_curve(right, levels, curves.alphas, **style)
         left.set_title("Coverage at each level")
@@ -68,7 +72,7 @@ def draw_report(
         right.set_ylim(bottom=0)
         for ax in (left, right):
             ax.grid(alpha=0.25)
-            ax.legend(loc="upper left")
+        right.legend(loc="upper left", ncols=1 + len(curves.sets) // 4)
         figure.savefig(path)
 
 

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchcdp.baselines import SUPERVISED
 from torchcdp.checks import check_choice
 from torchcdp.cli import evaluation, processes
-from torchcdp.cli.command import names, plain_errors, plain_warnings, require, run_command
+from torchcdp.cli.command import names, plain_errors, require, run_command
 from torchcdp.cli.datasets import Dataset, Parts, split
 from torchcdp.cli.outputs import staged, with_sets, write_json
 from torchcdp.cli.report import draw_report
@@ -26,8 +26,6 @@ from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
 
 __all__ = ["main", "train"]
-
-_CHECKPOINT = "checkpoint.safetensors"
 
 
 def main() -> None:
@@ -45,8 +43,7 @@ def _job(cfg: DictConfig) -> float:
     folder = Path(hydra.runtime.output_dir)
     cfg.output_dir = str(folder)
     try:
-        with plain_warnings():
-            return train(cfg)["validation_volume"]
+        return train(cfg)["validation_volume"]
     finally:
         if not processes.under_torchrun() or Path(cfg.output_dir) != folder:
             with suppress(OSError):
@@ -72,7 +69,7 @@ def train(cfg: DictConfig) -> dict[str, Any]:
         if first:
             sizes = ", ".join(f"{len(part):,} {name}" for name, part in parts._asdict().items())
             print(f"{parts.train.name}: {sizes} rows; predicting {parts.train.target} on {device}")
-        settings = {**cfg.trainer, "checkpoint": folder / _CHECKPOINT}
+        settings = {**cfg.trainer, "checkpoint": folder / "checkpoint.safetensors"}
         model.fit(parts.train.x, parts.train.y, **settings)
         mine = parts.calibration[processes.shard(len(parts.calibration))]
         model.calibrate(mine.x, mine.y, groups=mine.groups)
@@ -85,7 +82,6 @@ def train(cfg: DictConfig) -> dict[str, Any]:
         OmegaConf.save(cfg, scratch / "config.yaml", resolve=True)
         write_table([_predictions(parts.test, sets)], scratch / "predictions.csv")
         results = _evaluate(cfg, model, parts, sets, scratch)
-    (folder / _CHECKPOINT).unlink(missing_ok=True)
     print(f"Results are in {folder}")
     return results
 
@@ -148,3 +144,7 @@ def _evaluate(
     draw_report(folder / "report.png", title, test, median, sets, figures, curves)
     print(f"\n{title}\n{evaluation.comparison(figures)}\n")
     return results
+
+
+if __name__ == "__main__":
+    main()

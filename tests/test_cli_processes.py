@@ -1,0 +1,53 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchcdp
+from torchcdp.cli.datasets import from_generator, split
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+
+
+def torchrun(folder, command, *arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    module = ["-m", f"torchcdp.cli.{command}", "device=cpu", *arguments]
+    done = subprocess.run(
+        [sys.executable, "-m", "torch.distributed.run", *launcher, *module],
+        cwd=folder,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_two_processes_give_the_sets_of_one(tmp_path):
+    printed = torchrun(tmp_path, "train", "data.rows=204", "trainer.epochs=2")
+    assert printed.count("Results are in") == 1
+    (out,) = tmp_path.glob("outputs/*/*")
+    assert json.loads((out / "metrics.json").read_text())["rows"]["calibration"] == 49  # Uneven.
+
+    parts = split(from_generator("romano", 204, 0), 0.24, 0.2, in_order=False, seed=0)
+    model = torchcdp.load(out / "model.safetensors")
+    gathered = model.calibration_scores
+    model.calibrate(parts.calibration.x, parts.calibration.y)
+    np.testing.assert_allclose(gathered, model.calibration_scores, atol=1e-4)
+    expected = model.predict(parts.test.x).to_frame()
+    written = pd.read_csv(out / "predictions.csv")
+    pd.testing.assert_frame_equal(written[expected.columns], expected, atol=1e-4)
+
+    parts.test.x.to_parquet(tmp_path / "new.parquet")
+    files = [f"model={out / 'model.safetensors'}", "input=new.parquet", "output=sets.csv"]
+    assert torchrun(tmp_path, "predict", *files).count("Wrote 41 rows") == 1
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "sets.csv"), expected, atol=1e-4)
