@@ -42,9 +42,14 @@ def test_the_papers_settings_cover_although_their_anchor_exceeds_one():
 
 
 def test_the_papers_anchor_rule():
-    assert labels._anchor_level(200, 3, 0.3, 0.01, None) == Fraction(735, 1000)
-    assert labels._anchor_level(200, 3, 0.3, 0.01, 50) == Fraction(37, 50)
-    assert labels._anchor_level(300, 3, 0.2, "paper", None) == pytest.approx(1.3143, abs=1e-4)
+    assert labels._anchor_levels(200, 3, 0.3, 0.01, None) == [Fraction(735, 1000)]
+    assert labels._anchor_levels(200, 3, 0.3, 0.01, 50) == [Fraction(37, 50)]
+    assert labels._anchor_levels(300, 3, 0.2, "paper", None) == pytest.approx([1.3143], abs=1e-4)
+
+
+def test_the_chain_does_not_cross_a_gap_when_one_mode_barely_holds_the_level():
+    sets = conformal_set(draws("gaussian_mixture", 100, 600), k=3, alpha=0.7)
+    assert sets.volume.mean() < 0.15
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Conformal sets from labels alone: split, DP, chain, calibrate."""
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.dp import Chain
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.front import volumes_by_k
+from torchcdp.dp.grids import default_levels
 from torchcdp.sets import IntervalSet
 
 __all__ = ["conformal_set", "split_labels"]
@@ -21,6 +23,7 @@ __all__ = ["conformal_set", "split_labels"]
 _FEWEST_CELLS, _MOST_CELLS = 100, 1000
 _NEIGHBOURS = 0.7  # a label is spread as far as its (0.7 sqrt(n))-th nearest neighbour
 _COPIES = 16  # evenly spaced points that stand for one spread label
+_ANCHOR_ERRORS = (0, 1.5, 3)  # the anchors tried, in standard errors above 1 - alpha
 _PIECE_COST = 3  # one more interval must save the volume of this many covered labels
 
 
@@ -49,8 +52,8 @@ def conformal_set(
             as few as the slack allows; 0 keeps them all. By default it runs on the quantiles of
             the lightly smoothed labels, and uses only the intervals that pay their way.
         delta: Anchors the chain at the paper's level `1 - alpha + 1/n + 3 delta`, with n the size
-            of the first half; `"paper"` is `sqrt((k + log n) / n)`. By default the anchor is one
-            standard error above `1 - alpha`.
+            of the first half; `"paper"` is `sqrt((k + log n) / n)`. By default the first half
+            chooses among three anchors, from `1 - alpha` up.
         m: Chooses among only m nested sets, by the paper's step score. By default the chain is
             continuous.
         backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
@@ -65,7 +68,7 @@ def conformal_set(
     _check_options(alpha, gamma, delta, m)
     fitting, calibration, shape = split_labels(y, seed)
     n = fitting.shape[1]
-    level = _anchor_level(n, k, alpha, delta, m)
+    levels = _anchor_levels(n, k, alpha, delta, m)
 
     scores, chains = torch.empty_like(calibration), []
     index = torch.arange(len(fitting), device=fitting.device)
@@ -80,16 +83,11 @@ def conformal_set(
         # Covering every cell would leave one interval, so a high anchor leaves k - 1 gaps open.
         cells = grid.shape[1] - 1
         highest = max(cells - k + 1, math.ceil((1 - exact(alpha)) * whole))
-        anchor = min(math.ceil(level * whole), highest, cells)
+        anchors = {min(math.ceil(level * whole), highest, cells) for level in levels}
 
-        pieces = torch.full_like(index[rows], min(k, anchor))
-        if gamma is None:
-            volumes = volumes_by_k(grid, anchor, min(k, anchor), backend)
-            penalty = math.log1p(_PIECE_COST / (n * (1 - alpha)))
-            extra = torch.arange(volumes.shape[1], device=grid.device)
-            pieces = (volumes.log() + penalty * extra).argmin(1) + 1
-        for count in pieces.unique().tolist():
-            chain, chosen = Chain(count, anchor, backend=backend), pieces == count
+        cost = _PIECE_COST / (n * (1 - alpha)) if gamma is None else None
+        plans = [_plan(grid, k, anchor, cost, backend) for anchor in sorted(anchors, reverse=True)]
+        for chain, chosen in _chains(_best_plan(grid, plans, n, alpha, backend), backend):
             members = index[rows][chosen]
             scores[members] = chain.score(grid[chosen], calibration[members])
             chains.append((chain, members, grid[chosen]))
@@ -128,18 +126,55 @@ def _check_options(alpha: float, gamma: Any, delta: Any, m: Any) -> None:
         raise ValueError(f"m must be a whole number of nested sets, at least 1, got {m!r}")
 
 
-def _anchor_level(
+def _threshold_error(n: int, alpha: float) -> float:
+    """The standard error of the calibrated level, which both halves of n labels add to."""
+    return math.sqrt(2 * alpha * (1 - alpha) / n)
+
+
+def _anchor_levels(
     n: int, k: int, alpha: float, delta: float | Literal["paper"] | None, m: int | None
-) -> Fraction:
-    """The share of the n fitting labels that the DP covers; it may exceed 1."""
+) -> list[Fraction]:
+    """The shares of the n fitting labels that the DP may cover; they can exceed 1."""
     if delta is None:
-        # Shrinking the optimum costs little, while growing it may have to cross a gap.
-        margin = Fraction(math.sqrt(2 * alpha * (1 - alpha) / n))
+        margins = [Fraction(errors * _threshold_error(n, alpha)) for errors in _ANCHOR_ERRORS]
     else:
         delta = math.sqrt((k + math.log(n)) / n) if delta == "paper" else delta
-        margin = Fraction(1, n) + 3 * exact(delta)
-    level = 1 - exact(alpha) + margin
-    return level if m is None else Fraction(math.ceil(level * m), m)
+        margins = [Fraction(1, n) + 3 * exact(delta)]
+    levels = [1 - exact(alpha) + margin for margin in margins]
+    return levels if m is None else [Fraction(math.ceil(level * m), m) for level in levels]
+
+
+def _plan(grid: Tensor, k: int, anchor: int, cost: float | None, backend: str) -> Tensor:
+    """(intervals, anchor) for each row `(B, 2)`; an interval must save the share `cost`."""
+    plan = torch.tensor([min(k, anchor), anchor], device=grid.device).repeat(len(grid), 1)
+    if cost is not None:
+        volumes = volumes_by_k(grid, anchor, min(k, anchor), backend)
+        extra = torch.arange(volumes.shape[1], device=grid.device)
+        plan[:, 0] = (volumes.log() + math.log1p(cost) * extra).argmin(1) + 1
+    return plan
+
+
+def _best_plan(grid: Tensor, plans: list[Tensor], n: int, alpha: float, backend: str) -> Tensor:
+    """For each row, the plan with the least mean volume over the levels that calibration may ask.
+
+    A low anchor is best at 1 - alpha itself, but its chain may have to grow across a gap.
+    """
+    if len(plans) == 1:
+        return plans[0]
+    normal = torch.special.ndtri(default_levels(50))
+    likely = (1 - alpha + _threshold_error(n, alpha) * normal).clamp(0, 1).tolist()
+    volumes = grid.new_empty(len(plans), len(grid))
+    for volume, plan in zip(volumes, plans, strict=True):
+        for chain, chosen in _chains(plan, backend):
+            volume[chosen] = chain.sets(grid[chosen], likely).volume.mean(1)
+    return torch.stack(plans).take_along_dim(volumes.argmin(0)[None, :, None], 0)[0]
+
+
+def _chains(plan: Tensor, backend: str) -> Iterator[tuple[Chain, Tensor]]:
+    """Each distinct chain of a plan, with the mask of its rows."""
+    for row in plan.unique(dim=0):
+        intervals, anchor = row.tolist()
+        yield Chain(intervals, anchor, backend=backend), (plan == row).all(1)
 
 
 def _order_statistics(ordered: Tensor, k: int, gamma: float) -> tuple[Tensor, int]:
