@@ -1,6 +1,5 @@
 """Everything between the user's features and a grid of quantiles in the target's units."""
 
-import json
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from torchcdp.checks import as_real, as_target, check_lengths, holds_data
 from torchcdp.nn.heads import Head
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.tabular import TabularNet
+from torchcdp.storage import pack, unpack
 
 if TYPE_CHECKING:
     from torchcdp.data.encoding import Encoding
@@ -146,10 +146,10 @@ class Forecaster(nn.Module):
             "levels": None if self.levels is None else self.levels.tolist(),
             "scale": self.scale,
         }
-        return torch.frombuffer(bytearray(json.dumps(state).encode()), dtype=torch.uint8)
+        return pack(state)
 
     def set_extra_state(self, state: Tensor) -> None:
-        saved = json.loads(state.cpu().numpy().tobytes())
+        saved = unpack(state)
         if saved["net"] == "default":
             if not self.is_default:
                 raise ValueError("the saved model has the default network, so leave out net")

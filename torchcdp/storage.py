@@ -16,7 +16,11 @@ __all__ = ["FORMAT_VERSION", "pack", "read", "unpack", "write"]
 
 FORMAT_VERSION = 1
 
-_LOADERS = {"model": "torchcdp.load", "online": "torchcdp.OnlineCalibrator.load"}
+_LOADERS = {
+    "model": "torchcdp.load",
+    "online": "torchcdp.OnlineCalibrator.load",
+    "checkpoint": "fit(checkpoint=...)",
+}
 
 
 def pack(value: Any) -> Tensor:

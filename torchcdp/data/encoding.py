@@ -203,10 +203,10 @@ def _encode(column: Column, cells: pd.Series) -> np.ndarray:
     for i in np.flatnonzero(np.isnan(values)):
         if texts[i] not in MISSING:
             needs = "a number" if column.kind == "number" else "an ISO date such as 2024-12-31"
+            row = cells.index[int(np.argmax(codes == i))]
             raise ValueError(
-                f"column {column.name!r} has {texts[i][:40]!r} in row "
-                f"{cells.index[np.argmax(codes == i)]}, which is not {needs}; correct it or make "
-                "it missing. The default network can also be fitted on it as dtype 'category'"
+                f"column {column.name!r} has {texts[i][:40]!r} in row {row}, which is not {needs}; "
+                "correct it, make it missing, or fit the default network on it as dtype 'category'"
             )
     return values[codes] if column.kind == "number" else _date_parts(values[codes])
 

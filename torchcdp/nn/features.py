@@ -1,6 +1,7 @@
 """A fixed, bounded expansion of tabular features."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -83,5 +84,5 @@ def _ramps(values: np.ndarray, bins: int) -> list[tuple[float, float, float]]:
     middle, reach = np.median(values), _LINE_LIMIT * spread
     line = (max(least, middle - reach), min(most, middle + reach), 1 / spread)
     edges = np.unique(np.quantile(values, np.linspace(0, 1, bins + 1), method="nearest"))
-    steps = [(a, b, _STEP_HEIGHT / (b - a)) for a, b in zip(edges, edges[1:], strict=False)]
+    steps = [(a, b, _STEP_HEIGHT / (b - a)) for a, b in pairwise(edges)]
     return [line, *steps] if len(steps) > 1 else [line]

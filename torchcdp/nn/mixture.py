@@ -1,6 +1,7 @@
 """Mixtures of logistic distributions: likelihood and quantiles."""
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -49,7 +50,7 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     logit is interpolated: exact for one component, and close in every tail.
     """
     k = weight.shape[-1]
-    like = {"dtype": weight.dtype, "device": weight.device}
+    like: dict[str, Any] = {"dtype": weight.dtype, "device": weight.device}
     each = max(2, _KNOTS // k)
     # Components get different offsets, so those that coincide share the work.
     stagger = (torch.arange(k, **like) * 0.618034 + 0.5) % 1
@@ -66,7 +67,9 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     ).sort(-1)[0]
 
     standard = (knots[:, None] - location[..., None]).mul_(scale.reciprocal()[..., None])
-    cdf = (standard.clamp_(-20, 20).sigmoid_() * weight[..., None]).sum(1)
+    cdfs = standard.clamp_(-20, 20).sigmoid_()
+    # Not a matrix product, which autocast would round to half precision.
+    cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(1)
     logit = cdf.logit(1e-6)
     wanted = ((torch.arange(n, **like) + 0.5) / n).logit().expand(weight.shape[0], n)
     above = torch.searchsorted(logit, wanted.contiguous()).clamp(1, knots.shape[1] - 1)

@@ -1,7 +1,6 @@
 """The default network: an ensemble of small MLPs that runs as one."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchcdp.nn import mixture
@@ -10,7 +9,7 @@ from torchcdp.nn.warp import Warp
 
 __all__ = ["TabularNet"]
 
-_CHUNK = 256  # rows whose intermediate values fit in a CPU's cache
+_CHUNK = 512  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
 
 class TabularNet(nn.Module):
@@ -66,17 +65,11 @@ class TabularNet(nn.Module):
         )
         return net
 
-    def mixtures(
-        self, inputs: Tensor, dropout: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's mixture, for its own expanded rows (members, B, width)."""
         h = inputs.to(self.weights[0].dtype)
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            if i:
-                h = F.relu(h)
-                if dropout is not None:
-                    h = h * dropout[i - 1]
-            h = torch.baddbmm(bias, h, weight)
+            h = torch.baddbmm(bias, h.relu_() if i else h, weight)
         return mixture.unpack(h)
 
     def forward(self, x: Tensor) -> Tensor:

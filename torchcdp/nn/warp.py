@@ -9,8 +9,7 @@ __all__ = ["Warp", "centre_and_spread"]
 _REACH = 6.0  # the table spans z in [-_REACH, _REACH]
 _STEPS = 1536
 _STEP = 2 * _REACH / _STEPS
-_KNOT_SPACING = 0.4
-_BLEND = 0.0
+_KNOT_SPACING = 0.6
 
 
 def centre_and_spread(y: Tensor) -> tuple[float, float]:
@@ -120,13 +119,6 @@ def _knots(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarr
     y = np.concatenate([y, values[atom], values[atom]])
     order = np.lexsort((z, y))
     z, y = z[order], y[order]
-    if _BLEND:
-        c, s = centre_and_spread(torch.from_numpy(np.repeat(values, counts)))
-        z = np.where(
-            abs(z) < _REACH,
-            (1 - _BLEND) * z + _BLEND * 2 * np.arcsinh((y - c) / s / 2).clip(-2.5, 2.5),
-            z,
-        )
 
     if z[0] > -_REACH:
         slope = (y[1] - y[0]) / max(z[1] - z[0], _STEP)

@@ -1,5 +1,6 @@
 """`fit`: check the data, set up the task, run the loop."""
 
+import copy
 import hashlib
 from dataclasses import asdict
 from numbers import Integral
@@ -12,7 +13,7 @@ from torch.utils.data import DataLoader
 from torchcdp import distributed
 from torchcdp.checks import as_target, check_lengths
 from torchcdp.forecaster import Forecaster, as_table, is_frame
-from torchcdp.training.checkpoint import Checkpoint, digest
+from torchcdp.training.checkpoint import Checkpoint
 from torchcdp.training.ensemble import EnsembleTask
 from torchcdp.training.loop import Task, seed_from, train
 from torchcdp.training.own import OwnTask
@@ -54,6 +55,7 @@ def fit(
         torch.default_generator.manual_seed(seed_from(seed))
         if isinstance(x, DataLoader):
             x, y = _read_loader(x, y)
+            torch.default_generator.manual_seed(seed_from(seed))  # reading drew from it
         y = as_target(y)
         if len(y) < 2:
             raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
@@ -89,15 +91,21 @@ def _fit_default(
 def _fit_own(
     forecaster: Forecaster, x: Any, y: Tensor, seed: int, device: torch.device, settings: Settings
 ) -> Holdout:
-    forecaster.encoding = None
-    if is_frame(x):
-        from torchcdp.data.encoding import Encoding
+    # Weights change in place, so a failure or an interrupt has to put them back.
+    before = copy.deepcopy(forecaster.state_dict())
+    try:
+        forecaster.encoding = None
+        if is_frame(x):
+            from torchcdp.data.encoding import Encoding
 
-        forecaster.encoding = Encoding.numeric(x)
-    x = forecaster.encode(x).detach()
-    check_lengths(len(x), len(y), "y")
-    task = OwnTask(forecaster, x, y, device, settings)
-    _train(task, y, seed, settings)
+            forecaster.encoding = Encoding.numeric(x)
+        x = forecaster.encode(x).detach()
+        check_lengths(len(x), len(y), "y")
+        task = OwnTask(forecaster, x, y, device, settings)
+        _train(task, y, seed, settings)
+    except BaseException:
+        forecaster.load_state_dict(before)
+        raise
     return Holdout(*task.eval().held_out())
 
 
@@ -106,7 +114,7 @@ def _train(task: Task, y: Tensor, seed: int, settings: Settings) -> Tensor:
         return train(task, seed, settings.progress, None)
     shapes = str([(name, tuple(p.shape)) for name, p in task.named_parameters()])
     identity = {
-        "data": digest(task.x, y),
+        "data": _digest(task.x, y),
         "seed": seed,
         "network": hashlib.sha256(shapes.encode()).hexdigest(),
         **asdict(task.plan),
@@ -122,6 +130,14 @@ def _train(task: Task, y: Tensor, seed: int, settings: Settings) -> Tensor:
     if checkpoint is not None:
         checkpoint.remove()
     return losses
+
+
+def _digest(*tensors: Tensor) -> str:
+    state = hashlib.sha256()
+    for tensor in tensors:
+        state.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+        state.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    return state.hexdigest()
 
 
 def _read_loader(loader: DataLoader, y: Any) -> tuple[Tensor, Tensor]:

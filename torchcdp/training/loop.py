@@ -176,7 +176,10 @@ class _Run:
                 "a log or root of zero or less, or an overflow from unscaled x"
             )
         else:
-            cause = f"training diverged, or net is undefined on some rows; try an lr below {self.task.plan.lr:g}"
+            cause = (
+                "training diverged, or net is undefined on some rows; "
+                f"try an lr below {self.task.plan.lr:g}"
+            )
         raise FloatingPointError(f"the {what} is not finite at step {self.step + 1}: {cause}")
 
     def state(self) -> dict[str, Tensor]:
