@@ -143,4 +143,6 @@ def _unpack(item: Any, labelled: bool) -> tuple[Any, Any]:
 def _with_progress(parts: Iterable) -> Iterable:
     from tqdm import tqdm
 
-    return tqdm(parts, unit="batch", delay=_PROGRESS_AFTER_SECONDS, leave=False, disable=rank() > 0)
+    # None draws on a terminal only, and keeps logs clean.
+    hidden = True if rank() > 0 else None
+    return tqdm(parts, unit="batch", delay=_PROGRESS_AFTER_SECONDS, leave=False, disable=hidden)
