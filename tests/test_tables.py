@@ -59,7 +59,7 @@ SAVED = {
     "indian": CLEAN.replace("1250000", '"12,50,000"'),
     "accounting": CLEAN.replace("-7.25", "(7.25)").replace("980", "$980"),
     "typographic minus": CLEAN.replace("-7.25", "\u22127.25"),
-    "empty rows": CLEAN.replace("\n", "\n\n,,,\n  \n"),
+    "empty rows": CLEAN.replace("\n", "\n\n  \n") + ",,,\n",
     "title": "Sales, by city\n\n" + CLEAN,
     "padded title": "Sales;;;\n;;;\n" + GERMAN,
     "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
@@ -76,6 +76,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", SAVED)
 def test_saved_forms_read_like_the_clean_file(save, name):
     assert_is_the_clean_table(read_table(save(SAVED[name])))
@@ -85,6 +86,7 @@ def test_saved_forms_read_like_the_clean_file(save, name):
     ("content", "message"),
     [
         (CLEAN.encode("cp1252"), "Windows-1252"),
+        (CLEAN.replace("\n", "\n,,,\n"), "left out, the first on line 2"),
         (CLEAN + "Total,,1227.25,1293980\n", "line 5 is a totals row"),
         ("".join(f"{i or ''},{row}\n" for i, row in enumerate(CLEAN.splitlines())), "no name"),
     ],

@@ -97,7 +97,8 @@ def _layout(
         if test.x.shape[1] == 1 or roughness[name] < 0.25 * ends.std(0).mean():
             return sample, numeric[name].to_numpy(), str(name)
     rows = _spread(np.argsort(median, kind="stable"), _ROUGH_ROWS)
-    label = f"{len(rows)} of {len(test):,} test rows, in order of predicted median"
+    share = f"{len(rows)} of " if len(rows) < len(test) else ""
+    label = f"{share}{len(test):,} test rows, in order of predicted median"
     return rows, np.arange(1, len(rows) + 1), label
 
 

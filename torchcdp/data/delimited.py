@@ -67,6 +67,7 @@ class DelimitedFile:
             self._names.pop()
         self.columns = [name for name in self._names if name]
         self._warned: set[str] = set()
+        self._gap = 0
 
     def chunks(self, columns: Sequence[str], rows: int) -> Iterator[tuple[list[int], pa.Table]]:
         """Yield the line numbers and the cells of up to ``rows`` rows at a time."""
@@ -91,8 +92,14 @@ class DelimitedFile:
     def _body(self) -> Iterator[Row]:
         width = len(self._names)
         total: Row | None = None
-        totals = 0
+        totals = gap = 0
         for line, cells in _split(self._lines(), self.separator, first=self._header_line + 1):
+            if not "".join(cells).strip():
+                gap = gap or (line if len(cells) > 1 or width == 1 else 0)
+                continue
+            if gap and not self._gap:  # Later rows shift, which matters when results are pasted.
+                self._gap = gap
+                self._warn(f"rows with no filled cell are left out, the first on line {gap}")
             if total:  # More rows follow, so "Total" was an ordinary label.
                 yield total
                 total = None
@@ -176,7 +183,7 @@ def _code_page(path: Path, sample: bytes, line: int) -> str:
 def _split(
     lines: Iterator[str], separator: str, first: int = 1, strict: bool = True
 ) -> Iterator[Row]:
-    """Yield the rows that are not blank, from line ``first`` on, each with its last line."""
+    """Yield the rows from line ``first`` on, each with its last line."""
     # Strict parsing would refuse a space after a closing quote, so only an open quote is checked.
     ended = False
 
@@ -192,18 +199,23 @@ def _split(
             if ended and strict:
                 raise csv.Error("it runs to the end of the file")
             line = first - 1 + reader.line_num
-            if "".join(cells).strip() and not (len(cells) == 1 and cells[0].startswith("```")):
+            if not (len(cells) == 1 and cells[0].startswith("```")):
                 yield line, cells
     except csv.Error as error:
         if strict:
             raise ValueError(f"line {line + 1} has a quote that is not closed ({error})") from None
 
 
+def _sample_rows(sample: list[str], separator: str, line: int | None) -> list[Row]:
+    rows = _split(iter(sample), separator, first=line or 1, strict=False)
+    return [row for row in rows if "".join(row[1]).strip()]
+
+
 def _find_header(sample: list[str], separator: str | None, line: int | None) -> tuple[str, Row]:
     """Choose the separator that gives most rows one width, and the first row that fills it."""
     found: list[tuple[int, str, Row]] = []
     for candidate in separator or _SEPARATORS:
-        rows = list(_split(iter(sample), candidate, first=line or 1, strict=False))
+        rows = _sample_rows(sample, candidate, line)
         if not rows:
             continue
         width, agreeing = Counter(len(cells) for _, cells in rows).most_common(1)[0]
@@ -214,12 +226,12 @@ def _find_header(sample: list[str], separator: str | None, line: int | None) -> 
         _, separator, header = max(found, key=lambda option: option[0])
         return separator, header
     separator = separator or "\t"
-    rows = list(_split(iter(sample), separator, first=line or 1, strict=False))
+    rows = _sample_rows(sample, separator, line)
     if rows and (line or not _is_data(re.split(f"[{_SEPARATORS}]", ",".join(rows[0][1])))):
         # One column, unless ragged rows hid the separator: reading on then names the bad line.
         text = sample[rows[0][0] - 1]
         separator = next((s for s in _SEPARATORS if s in text), separator)
-        return separator, next(_split(iter(sample), separator, first=line or 1, strict=False))
+        return separator, next(iter(_sample_rows(sample, separator, line)), rows[0])
     raise ValueError("found no row of column names; add one, or set `header_line`")
 
 

@@ -102,12 +102,14 @@ class Table:
             raise ValueError(f"{self.path}: {name!r} could be any of the columns {matches}")
         folded = {_fold(column): column for column in self.columns}
         near = difflib.get_close_matches(_fold(name), folded, n=5)
-        near += [key for key in folded if _fold(name) in key and key not in near]
+        near += [key for key in folded if len(name) > 2 and _fold(name) in key and key not in near]
         if near:
             advice = f"did you mean {' or '.join(repr(folded[key]) for key in near[:5])}?"
         else:
-            advice = f"it has {', '.join(map(repr, self.columns[:20]))}"
-            advice += f" and {len(self.columns) - 20} more" if len(self.columns) > 20 else ""
+            shown = list(map(repr, self.columns))
+            if len(shown) > 20:
+                shown[10:-10] = ["..."]
+            advice = f"it has {', '.join(shown)}"
         raise ValueError(f"{self.path} has no column {name!r}; {advice}")
 
     def read(
@@ -146,7 +148,7 @@ class Table:
                 raise ValueError(f"{self.path} has the one column {column!r} for all of {names}")
         labels = {self.find(name) for name in text}
         needed = list(dict.fromkeys([*parsed.values(), *copied.values()]))
-        rows = rows or max(1, _CHUNK_CELLS // len(self.columns))
+        rows = rows or max(1, _CHUNK_CELLS // max(10, len(self.columns)))
         with self._named():
             plan = self._plan([c for c in parsed.values() if c not in labels], rows, detect_text)
             for places, chunk in self._file.chunks(needed, rows):
