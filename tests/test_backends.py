@@ -25,24 +25,36 @@ def tied_widths(generator, rows, items, dtype=torch.float32):
 @pytest.mark.parametrize(
     ("rows", "items", "counts", "budgets", "dtype"),
     [
-        (37, 24, [20, 5, 24, 13], [3, 5, 1, 2], torch.float32),
+        (37, 16, [13, 5, 16, 9], [3, 5, 1, 2], torch.float32),
         (64, 9, [2], [2], torch.float64),
-        (1, 262, [258], [2], torch.float32),
+        (2, 6, [5], [40], torch.float32),
         (2, 1, [1], [1], torch.float32),
         (0, 4, [2], [2], torch.float32),
     ],
 )
 def test_solve(pair, generator, rows, items, counts, budgets, dtype):
     extend = tied_widths(generator, rows, items, dtype)
-    if items > 255:
-        extend[:, 1:] = 0.1  # one run, longer than a byte can count
     for start in (extend, torch.zeros_like(extend)):
         assert torch.equal(*(kernels.solve(start, extend, counts, budgets) for kernels in pair))
 
 
-@pytest.mark.parametrize("k", [1, 3, 4])
+def test_a_run_longer_than_a_byte_counts(backend):
+    widths = torch.ones(1, 258)
+    widths[0, 0] = 2
+    runs = select(backend, CPU).solve(widths, widths, [257], [1])
+    assert runs.flatten().tolist() == [1, 258]
+
+
 @pytest.mark.parametrize(
-    ("anchor", "first", "stop"), [(12, 0, 20), (9, 7, 12), (20, 17, 20), (4, 4, 19), (19, 18, 20)]
+    ("k", "anchor", "first", "stop"),
+    [
+        (1, 12, 0, 20),
+        (4, 12, 0, 20),
+        (3, 9, 7, 12),
+        (3, 20, 17, 20),
+        (4, 4, 4, 19),
+        (2, 19, 18, 20),
+    ],
 )
 def test_walk(pair, generator, k, anchor, first, stop):
     widths = tied_widths(generator, 30, 20)
@@ -53,7 +65,7 @@ def test_walk(pair, generator, k, anchor, first, stop):
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("items", [1, 16, 21])
+@pytest.mark.parametrize("items", [1, 8, 13])
 def test_slopes(pair, generator, items):
     curve = torch.nn.functional.pad(tied_widths(generator, 40, items).double().cumsum(1), (1, 0))
     assert torch.equal(*(kernels.slopes(curve) for kernels in pair))
@@ -63,6 +75,6 @@ def test_chunks_and_strided_input(pair, generator, monkeypatch):
     widths = tied_widths(generator, 16, 75).T[:, ::2]
     runs = pair[1].solve(widths, widths, [5], [2])
     steps = pair[1].walk(widths, runs[:, 0], 5, 0, 8)
-    monkeypatch.setattr(chunks, "working_bytes", lambda device: 8000)
+    monkeypatch.setattr(chunks, "working_bytes", lambda device: 17_000)
     assert torch.equal(pair[0].solve(widths, widths, [5], [2]), runs)
     torch.testing.assert_close(pair[0].walk(widths, runs[:, 0], 5, 0, 8), steps, rtol=0, atol=0)

@@ -17,6 +17,8 @@ __all__ = ["check_device", "slopes", "solve", "walk"]
 # Elements of a tile: eight to each thread of four warps.
 _TILE = 1024
 _LANES = 32
+# No load may be prefetched across a barrier, and no rounding may be fused away.
+_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
 
 
 def check_device(device: torch.device) -> None:
@@ -32,9 +34,10 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     total, items = start.shape
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
     row_bytes = table_bytes(items, counts, k) + skips * k * (4 * start.element_size() + 8)
-    # Scratch comes in whole programs, so few or very long rows get a program each.
-    lanes = _LANES if min(total, working_bytes(start.device) // row_bytes) >= _LANES else 1
     slots = triton.next_power_of_2(k)
+    # Rows share a program unless one fills a tile alone. Scratch comes in whole programs.
+    small = 2 * skips * k <= _TILE and slots <= _LANES
+    lanes = _LANES if small and _LANES * row_bytes <= working_bytes(start.device) else 1
     states = min(_TILE // lanes, max(triton.next_power_of_2(skips * k), _LANES))
     queries = start.new_tensor(list(zip(counts, budgets, strict=True)), dtype=torch.int32)
     runs = start.new_empty((total, len(counts), k, 2), dtype=torch.int64)
@@ -80,5 +83,4 @@ def _launch(kernel: Any, tensors: Sequence[Tensor], sizes: Sequence[int], **tile
         return
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        # With one stage, no load is prefetched across a barrier.
-        kernel[(triton.cdiv(rows, tile["ROWS"]),)](*tensors, rows, *sizes, **tile, num_stages=1)
+        kernel[(triton.cdiv(rows, tile["ROWS"]),)](*tensors, rows, *sizes, **tile, **_OPTIONS)
