@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchcdp import min_volume_sets
-from torchcdp.dp import chunks, min_volume_items
+from torchcdp.dp import chunks
 from torchcdp.dp.front import volumes_by_k
 
 
@@ -65,14 +65,6 @@ def test_equals_algorithm_1(backend, generator, k):
     values = torch.randint(0, 20, (6, 12), generator=generator)
     volumes = min_volume_sets(values, 0.75, k, backend=backend).volume
     assert volumes.tolist() == [algorithm_1(row, 9, k) for row in values.tolist()]
-
-
-def test_items_with_gaps(backend, generator):
-    ends = torch.randint(0, 30, (10, 14), generator=generator).double().sort().values
-    left, right = ends[:, ::2], ends[:, 1::2]
-    volumes = min_volume_items(left, right, [5], 2, backend).volume[:, 0]
-    rows = zip(left.tolist(), right.tolist(), strict=True)
-    assert volumes.tolist() == [brute_force(a, b, 5, 2) for a, b in rows]
 
 
 def test_one_table_serves_every_k(backend, generator):

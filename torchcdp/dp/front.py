@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcdp.checks import as_real, check_choice, check_k, check_levels, exact
 from torchcdp.dp.backends import needs_operator, select
@@ -14,7 +15,7 @@ from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.table import check_table
 from torchcdp.sets import IntervalSet
 
-__all__ = ["min_volume_items", "min_volume_sets", "volumes_by_k"]
+__all__ = ["min_volume_sets", "volumes_by_k"]
 
 
 def min_volume_sets(
@@ -56,30 +57,23 @@ def min_volume_sets(
         )
     items = values.shape[-1] - cells
     counts = [math.ceil(exact(level) * items) for level in levels]
-    select(backend, values.device)
-    check_table(items, counts, min(k, max(counts)))
+    kernels, useful = select(backend, values.device), min(k, max(counts))
+    check_table(items, counts, useful)
 
     flat = values.reshape(-1, values.shape[-1])
-    lower, upper = (flat.new_empty(flat.shape[0], len(counts), k) for _ in range(2))
+    lower, upper = (flat.new_full((flat.shape[0], len(counts), k), math.nan) for _ in range(2))
     for rows in row_chunks(flat, 32 * (items + 2 * k * len(counts))):
         edges, gaps = sort_rows(flat[rows], "values", rows.start or 0)
-        if cells:
-            left, right, start, extend = edges[:, :-1], edges[:, 1:], gaps, gaps
-        else:
-            left, right, start = edges, edges, torch.zeros_like(edges)
-            extend = torch.cat([start[:, :1], gaps], 1)
-        lower[rows], upper[rows] = _solve(left, right, start, extend, counts, k, backend)
+        start, extend = (gaps, gaps) if cells else (torch.zeros_like(edges), pad(gaps, (1, 0)))
+        runs = kernels.solve(start, extend, counts, [useful] * len(counts))
+        # Unused slots point one past the last item, and so pick up the padding.
+        left = pad(edges[:, :items], (0, 1), value=math.nan)
+        right = edges if cells else pad(edges, (1, 0))
+        (first, stop), slots = runs.flatten(1, 2).unbind(-1), runs.shape[:-1]
+        low, high = left.gather(1, first).view(slots), right.gather(1, stop).view(slots)
+        lower[rows, :, :useful], upper[rows, :, :useful] = low, high.maximum(low)
     shape = (*values.shape[:-1], len(counts), k) if many else (*values.shape[:-1], k)
     return IntervalSet(lower.view(shape), upper.view(shape))
-
-
-def min_volume_items(
-    left: Tensor, right: Tensor, counts: Sequence[int], k: int, backend: str = "auto"
-) -> IntervalSet:
-    """The smallest sets `(B, len(counts))` over sorted, disjoint items with ends `(B, L)`."""
-    check_table(left.shape[1], counts, min(k, max(counts)))
-    extend = right.diff(prepend=left[:, :1])
-    return IntervalSet(*_solve(left, right, right - left, extend, counts, k, backend))
 
 
 def volumes_by_k(grid: Tensor, count: int, k: int, backend: str = "auto") -> Tensor:
@@ -88,23 +82,3 @@ def volumes_by_k(grid: Tensor, count: int, k: int, backend: str = "auto") -> Ten
     check_table(widths.shape[1], [count], k)
     runs = select(backend, grid.device).solve(widths, widths, [count] * k, range(1, k + 1))
     return edges.gather(1, runs.flatten(1)).view(runs.shape).double().diff().sum((2, 3))
-
-
-def _solve(
-    left: Tensor,
-    right: Tensor,
-    start: Tensor,
-    extend: Tensor,
-    counts: Sequence[int],
-    k: int,
-    backend: str,
-) -> tuple[Tensor, Tensor]:
-    useful = min(k, max(counts))
-    runs = select(backend, left.device).solve(start, extend, counts, [useful] * len(counts))
-    first, stop = runs.flatten(1, 2).unbind(-1)
-    # Unused slots point one past the last item, and so pick up the padding.
-    lower = torch.nn.functional.pad(left, (0, 1), value=math.nan).gather(1, first)
-    upper = right.gather(1, stop - 1).maximum(lower)
-    ends = (end.view(runs.shape[:-1]) for end in (lower, upper))
-    lower, upper = (torch.nn.functional.pad(end, (0, k - useful), value=math.nan) for end in ends)
-    return lower, upper
