@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import optimize, stats
 
+from torchcdp import ConformalRegressor
 from torchcdp.baselines import CQR, DCPQR, SUPERVISED, CDSplit, DCPQRStar, HPDSplit, Split
 
 LEVELS = (torch.arange(1000, dtype=torch.float64) + 0.5) / 1000
@@ -171,3 +172,14 @@ def test_bad_input_names_the_cause():
         baseline.calibrate(grid, y * math.nan)
     with pytest.raises(ValueError, match="alpha"):
         CQR(Given(COARSE, 0.1), alpha=1.5)
+
+
+def test_a_stale_or_misaligned_calibration_is_refused(generator):
+    x, y = torch.randn(30, 2, generator=generator), torch.randn(30, generator=generator)
+    model = ConformalRegressor(torch.nn.Linear(2, 5))
+    baseline = CQR(model).calibrate(x, y)
+    with pytest.raises(ValueError, match="shuffles"):
+        baseline.calibrate(torch.utils.data.DataLoader(x, 8, shuffle=True), y)
+    model.net.bias.data += 1
+    with pytest.raises(RuntimeError, match="weights changed"):
+        baseline.predict(x)

@@ -2,8 +2,10 @@ import copy
 import math
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -233,6 +235,44 @@ def test_changed_weights_are_noticed(generator, change):
         net(x)
     with pytest.raises(RuntimeError, match="weights changed after calibrate"):
         model.predict(x)
+
+
+@objectives
+def test_tied_rows_survive_rounding_in_the_network(generator, objective):
+    y = torch.poisson(torch.ones(500), generator).double()
+    net = nn.Linear(1, 17, dtype=torch.float64)
+    with torch.no_grad():
+        net.weight.fill_(1)
+        net.bias.copy_(1.1 + NORMAL)
+    x = torch.zeros(500, 1, dtype=torch.float64)
+    model = ConformalRegressor(net, objective=objective).calibrate(x, y)
+    for noise in -1e-6, 0, 1e-6:
+        assert model.predict(x + noise).contains(y).sum() >= 451
+
+
+def test_columns_match_by_name_without_a_fit(generator):
+    x = pd.DataFrame(torch.randn(40, 2, generator=generator).numpy(), columns=["a", "b"])
+    model = ConformalRegressor(nn.Linear(2, 5)).calibrate(x, x["a"])
+    assert model.predict(x[["b", "a"]]).tolist() == model.predict(x).tolist()
+
+
+def test_threads_share_a_model_in_training_mode(generator):
+    grid, y = noisy_rows(generator, 30)
+    model = ConformalRegressor(nn.Sequential(*(nn.BatchNorm1d(17) for _ in range(8))))
+    expected = model.calibrate(grid, y).predict(grid).tolist()
+    with ThreadPoolExecutor(4) as pool:
+        assert all(sets.tolist() == expected for sets in pool.map(model.predict, [grid] * 100))
+
+
+def test_settings_changed_later_are_checked_before_any_work(generator):
+    grid, y = noisy_rows(generator, 30)
+    model = identity()
+    model.alpha, model.seed = 1 - 0.9, np.int64(3)
+    model.load_state_dict(model.state_dict())
+    assert (model.alpha, model.seed) == (0.1, 3)
+    model.alpha = 5
+    with pytest.raises(ValueError, match="alpha must be"):
+        model.fit(grid, y)
 
 
 def test_import_is_light():

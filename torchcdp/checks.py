@@ -121,4 +121,4 @@ def check_choice(value: Any, name: str, options: Collection[str]) -> str:
 
 def _decimal(value: Any) -> float:
     # A float32 0.1 means 0.1, and not 0.10000000149, which can give another rank.
-    return float(str(value)) if isinstance(value, np.floating) else float(value)
+    return float(exact(float(str(value)) if isinstance(value, np.floating) else float(value)))

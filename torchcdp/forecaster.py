@@ -36,7 +36,9 @@ def as_table(x: Any) -> Tensor:
             f"x must have shape (n, d) with d >= 1 for the default network, got "
             f"{tuple(table.shape)}; other inputs need a network of your own, given as net"
         )
-    if holds_data(table) and table.isinf().any():
+    if torch.compiler.is_compiling():
+        torch._assert_async(~table.isinf().any(), "x must be finite or NaN")
+    elif holds_data(table) and table.isinf().any():
         row, column = table.isinf().nonzero()[0].tolist()
         raise ValueError(f"x must be finite or NaN, but row {row}, column {column} is infinite")
     return table
@@ -83,6 +85,13 @@ class Forecaster(nn.Module):
         """The features that are encoded as categories."""
         columns = [] if self.encoding is None else self.encoding.columns
         return [column.name for column in columns if column.kind == "text"]
+
+    def remember_columns(self, x: Any) -> None:
+        """Match later DataFrames to this one by name, if the net was trained without names."""
+        if self.encoding is None and is_frame(x) and not isinstance(self.net, nn.Identity):
+            from torchcdp.data.encoding import Encoding
+
+            self.encoding = Encoding.numeric(x)
 
     def encode(self, x: Any) -> Tensor:
         """Check a DataFrame, array or tensor, and convert it to what `forward` takes."""

@@ -124,7 +124,7 @@ def worst_slab_coverage(
     if len(x) * share < 4:
         raise ValueError(f"share={share} needs at least {math.ceil(4 / share)} rows, got {len(x)}")
 
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(int(seed))
     choose, measure = torch.randperm(len(x), generator=generator).tensor_split([len(x) // 4])
     x = x.reshape(len(x), -1)
     spread = x[choose].std(0, correction=0)

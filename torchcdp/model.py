@@ -9,14 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from torchcdp import state, storage, training
-from torchcdp.checks import as_real, check_alpha, check_k, check_lengths, check_levels
+from torchcdp.checks import as_real, check_alpha, check_choice, check_k, check_lengths, check_levels
 from torchcdp.conformal.calibration import Calibration
 from torchcdp.conformal.groups import Label, as_groups
-from torchcdp.conformal.procedure import Procedure, check_settings, choose_k
+from torchcdp.conformal.procedure import Procedure, choose_k
 from torchcdp.conformal.pvalues import tie_shares
 from torchcdp.conformal.seal import Seal
 from torchcdp.conformal.shards import gather_calibration, unpadded_rows
 from torchcdp.conformal.weights import as_weights
+from torchcdp.dp.backends import BACKENDS
+from torchcdp.dp.chain import OBJECTIVES
 from torchcdp.dp.grids import cdf_at, default_levels, quantiles_at
 from torchcdp.dp.layout import Layout
 from torchcdp.fingerprint import fingerprint
@@ -35,6 +37,7 @@ _SAVED = {
     "backend": "backend",
     "seed": "seed",
     "validation_volume": "validation_volume",
+    "metadata": "metadata",
     "quantiles": "_quantiles_a_row",
 }
 
@@ -73,9 +76,10 @@ class ConformalRegressor(nn.Module):
         levels: Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__()
-        check_settings(k, alpha, objective, backend)
-        self.k, self.alpha, self.objective = k, check_alpha(alpha), objective
-        self.backend, self.seed = backend, operator.index(seed)
+        self.k, self.alpha, self.objective = k, alpha, objective
+        self.backend, self.seed = backend, seed
+        self._check_settings()
+        self.metadata: dict[str, Any] = {}
         self.validation_volume: float | None = None
         self._layout = Layout(levels)
         self._quantiles_a_row: int | None = None
@@ -129,6 +133,7 @@ class ConformalRegressor(nn.Module):
 
         `settings` are the fields of `torchcdp.training.Settings`, such as `epochs`.
         """
+        self._check_settings()
         options = training.Settings(**settings)
         own_net = not self.forecaster.is_default
         if own_net and not any(weight.requires_grad for weight in self.parameters()):
@@ -157,13 +162,14 @@ class ConformalRegressor(nn.Module):
         ratio a row) under a shift in x. Under `torch.distributed`, every process calls this
         with its own shard.
         """
-        self.alpha = check_alpha(self.alpha)
+        self._check_settings()
         groups, weights = _row_options(x, groups, weights)
-        scores = self.score(x, y).cpu()
+        scores = self._map(lambda at: self._procedure().score(*at), x, y, True).cpu()
         _check_row_options(len(scores), groups, weights)
         sums = fingerprint(self.forecaster).tolist()
         seal = Seal(self._procedure().k, self.alpha, self.objective, len(self.levels), sums)
         self._calibration = gather_calibration(scores, groups, weights, unpadded_rows(x), seal)
+        self.forecaster.remember_columns(x)
         self._calibration.warn_if_small(self.alpha)
         return self
 
@@ -208,7 +214,13 @@ class ConformalRegressor(nn.Module):
 
     def score(self, x: Any, y: Any = None) -> Tensor:
         """The nonconformity `(B,)` of each row; lower is more typical."""
-        return self._map(lambda at: self._procedure().score(*at), x, y, True)
+
+        def score(batch: Batch) -> Tensor:
+            if self._calibration is not None:
+                self._calibration.seal.check_grid(batch.grid)
+            return self._procedure().score(*batch)
+
+        return self._map(score, x, y, True)
 
     def p_value(
         self,
@@ -223,10 +235,9 @@ class ConformalRegressor(nn.Module):
 
         A `seed` breaks ties at random instead, which makes the p-values exactly uniform.
         """
-        calibration, procedure = self._calibrated(), self._procedure()
+        calibration = self._calibrated()
         groups, weights = _row_options(x, groups, weights)
-        check = calibration.seal.check_grid
-        scores = self._map(lambda at: procedure.score(check(at.grid), *at[1:]), x, y, True)
+        scores = self.score(x, y)
         _check_row_options(len(scores), groups, weights)
         ties = tie_shares(len(scores), seed)
         return calibration.p_values(scores.cpu(), groups, weights, ties).to(scores.device)
@@ -262,6 +273,12 @@ class ConformalRegressor(nn.Module):
             f"k={self.k!r}, alpha={self.alpha}, objective={self.objective!r}, "
             f"backend={self.backend!r}, calibrated={self._calibration is not None}"
         )
+
+    def _check_settings(self) -> None:
+        """Check the attributes that users may set, and make plain numbers of them."""
+        self.alpha, self.seed = check_alpha(self.alpha), operator.index(self.seed)
+        check_choice(self.objective, "objective", OBJECTIVES)
+        check_choice(self.backend, "backend", BACKENDS)
 
     def _procedure(self) -> Procedure:
         if isinstance(self._k, str):
@@ -312,6 +329,7 @@ class ConformalRegressor(nn.Module):
         return result
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        self._check_settings()
         settings = {name: getattr(self, attribute) for name, attribute in _SAVED.items()}
         state.put(destination, prefix, settings, self._calibration)
 

@@ -1,5 +1,6 @@
 """Calibration that follows a drifting stream."""
 
+import copy
 import math
 import os
 from typing import Any, Self
@@ -53,14 +54,16 @@ class OnlineCalibrator:
         return self
 
     def replay(self, x: Any, y: Any = None) -> IntervalSet:
-        """Predict and update row by row through a recorded stream, at the speed of one batch."""
+        """Predict and update row by row through a recorded stream, in two passes over `x`."""
         self._check_model()
         check_order(x, "a stream's order")
-        thresholds = []
+        rule, thresholds = copy.deepcopy(self._rule), []
         for score in self.model.score(x, y).tolist():
-            thresholds.append(self._rule.threshold)
-            self._rule.update([score])
-        return self.model.predict_at(x, thresholds)
+            thresholds.append(rule.threshold)
+            rule.update([score])
+        sets = self.model.predict_at(x, thresholds)
+        self._rule = rule
+        return sets
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the model and the state of the stream to one file, atomically."""

@@ -45,7 +45,7 @@ def write(path: str | os.PathLike, kind: str, state: Mapping[str, Any]) -> None:
     header = {"format": "torchcdp", "format_version": str(FORMAT_VERSION), "kind": kind}
     data = save(tensors, {**header, "sha256": _checksum(tensors)})
 
-    path = Path(path)
+    path = Path(path).expanduser()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -62,7 +62,8 @@ def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
     """Check a file and return its tensors."""
     from safetensors import SafetensorError, safe_open
 
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    if not path.is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
     try:
         with safe_open(path, framework="pt") as file:

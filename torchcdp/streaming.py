@@ -1,8 +1,9 @@
 """Running a network over input of any size: one batch at a time, in evaluation mode."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ from torchcdp.sets import IntervalSet
 __all__ = ["Batch", "Runner", "check_order"]
 
 _PROGRESS_AFTER_SECONDS = 2
+_MODES = threading.RLock()
 
 _Result = TypeVar("_Result", Tensor, IntervalSet)
 
@@ -50,7 +52,7 @@ class Runner:
 
     def grid(self, features: Tensor) -> Tensor:
         """The quantiles `(B, n)` of one encoded batch."""
-        with _evaluating(self.forecaster):
+        with _evaluating(self.forecaster), torch.no_grad():
             output = self.forecaster(features.to(self.device(features)))
         return as_real(output, "quantiles").detach()
 
@@ -91,16 +93,19 @@ class Runner:
 
 @contextmanager
 def _evaluating(module: nn.Module) -> Iterator[None]:
-    """Switch off dropout and gradients, then give each part its own mode back."""
-    training = [part for part in module.modules() if part.training]
-    for part in training:
-        part.training = False
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part in training:
-            part.training = True
+    """Switch to evaluation mode, then give each part its own mode back."""
+    # Were two threads to switch at once, one would restore training mode under the other.
+    with nullcontext() if torch.compiler.is_compiling() else _MODES:
+        if training := [part for part in module.modules() if part.training]:
+            for part in training:
+                part.training = False
+            try:
+                yield
+            finally:
+                for part in training:
+                    part.training = True
+            return
+    yield
 
 
 def check_order(x: Any, name: str) -> None:

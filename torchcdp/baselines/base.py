@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from typing import Any, Protocol, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcdp.checks import as_target, check_alpha, check_lengths
 from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.fingerprint import fingerprint
 from torchcdp.sets import IntervalSet
+from torchcdp.streaming import check_order
 
 __all__ = ["Baseline", "QuantileModel", "widen"]
 
@@ -35,23 +37,31 @@ class Baseline(ABC):
         self.model = model
         self.alpha = check_alpha(model.alpha if alpha is None else alpha)
         self._threshold: Tensor | None = None
+        self._calibrated_weights: list[int] = []
 
     def calibrate(self, x: Any, y: Any) -> Self:
         """Set the threshold from rows that the model was not fitted on."""
         y = as_target(y)
+        check_order(x, "y")
         if len(y) == 0:
             raise ValueError("calibrate needs at least one row, got an empty calibration set")
         grid, levels = self._grid(x)
         check_lengths(len(grid), len(y), "y")
         self._threshold = self._calibrate(grid, levels, y.to(grid.device)[:, None])
+        self._calibrated_weights = self._weights()
         return self
 
     def predict(self, x: Any) -> IntervalSet:
         """One float64 set for each row of x."""
         if self._threshold is None:
             raise RuntimeError(f"{type(self).__name__} is not calibrated: call calibrate(x, y)")
+        if self._weights() != self._calibrated_weights:
+            raise RuntimeError("the model's weights changed after calibrate; call calibrate again")
         grid, levels = self._grid(x)
         return self._sets(grid, levels, self._threshold.to(grid.device))
+
+    def _weights(self) -> list[int]:
+        return fingerprint(self.model).tolist() if isinstance(self.model, nn.Module) else []
 
     def _grid(self, x: Any) -> tuple[Tensor, Tensor]:
         grid = self.model.quantiles(x).detach().double().contiguous()

@@ -12,6 +12,7 @@ from torchcdp.conformal.groups import Label, name_groups, rows_by_group
 from torchcdp.conformal.pvalues import p_values
 from torchcdp.conformal.ranks import conformal_rank, too_few_rows
 from torchcdp.conformal.seal import Seal
+from torchcdp.conformal.ties import lift_ties
 from torchcdp.conformal.weights import weighted_thresholds
 
 __all__ = ["Calibration"]
@@ -44,6 +45,8 @@ class Calibration:
         self._pools = {}
         for label, rows in _members(groups):
             ordered, order = scores[rows].sort(stable=True)
+            if seal.weights:  # Without a network there is nothing to round.
+                ordered = lift_ties(ordered, seal.objective)
             self._pools[label] = _Pool(ordered, weights[rows][order])
         # A plain number, which a traced program can treat as a constant.
         self._threshold = self._pools.get(None, self._unseen).threshold(seal.alpha)

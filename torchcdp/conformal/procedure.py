@@ -5,26 +5,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchcdp.checks import check_alpha, check_choice, check_k
 from torchcdp.conformal.ranks import conformal_rank
-from torchcdp.dp.backends import BACKENDS
-from torchcdp.dp.chain import OBJECTIVES, Chain
+from torchcdp.dp.chain import Chain
 from torchcdp.dp.front import volumes_by_k
 from torchcdp.dp.layout import Layout
 from torchcdp.sets import IntervalSet
 
-__all__ = ["Procedure", "check_settings", "choose_k"]
+__all__ = ["Procedure", "choose_k"]
 
 _LARGEST_AUTO_K = 8
 _AUTO_K_TOLERANCE = 0.02
-
-
-def check_settings(k: int | str, alpha: float, objective: str, backend: str) -> None:
-    if k != "auto":
-        check_k(k)
-    check_alpha(alpha)
-    check_choice(objective, "objective", OBJECTIVES)
-    check_choice(backend, "backend", BACKENDS)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ def tie_shares(rows: int, seed: int | None) -> Tensor:
     """How much of each row's ties counts against it: all, or with a seed a uniform share."""
     if seed is None:
         return torch.ones(rows, dtype=torch.float64, device="cpu")
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(int(seed))
     return 1 - torch.rand(rows, generator=generator, dtype=torch.float64, device="cpu")
 
 

@@ -15,6 +15,8 @@ from torch import Tensor
 __all__ = ["MassScale", "PriceScale", "cell_tick", "cell_value", "tail_score", "ticks_a_cell"]
 
 _POSITION_BITS = 28
+# Prices keep ten bits of mantissa, so that rounding in a network seldom changes one.
+_DROPPED_PRICE_BITS = 42
 
 
 def ticks_a_cell(cells: int) -> int:
@@ -51,7 +53,7 @@ class PriceScale:
         # Beyond the grid the price goes on as if one more cell grew wider.
         self.tail_unit = float(2**_POSITION_BITS // self.ticks)
         # A point mass is free, but subnormal numbers may be flushed to zero.
-        self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2 ** (_POSITION_BITS + 1))
+        self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2**_DROPPED_PRICE_BITS)
 
     def score(self, position: Tensor) -> Tensor:
         return (self.bits.gather(1, (position - 1) // self.ticks) + position).view(torch.float64)
