@@ -8,7 +8,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torchcdp
-from torchcdp.cli import train
+from torchcdp.cli import predict, train
 from torchcdp.cli.datasets import from_generator, split
 from torchcdp.training.checkpoint import Checkpoint
 
@@ -176,3 +176,26 @@ def test_auto_takes_the_gpu_of_the_local_rank(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setenv("LOCAL_RANK", "1")
     assert train.processes.choose_device("auto") == torch.device("cuda:1")
+
+
+def test_prediction_minds_the_notation_of_the_training_file(
+    run, no_picture, tmp_path, monkeypatch, capsys
+):
+    rows = "".join(f"{1 + i % 9}.500\t{i},25\n" for i in range(60))
+    (tmp_path / "flats.tsv").write_text(f"area\tprice\n{rows}tbd\t1,5\n")
+    run("data=table", "data.path=flats.tsv", "data.target=price", "data.missing=[tbd]")
+    (tmp_path / "new.tsv").write_text("id\tarea\nA\t4.500\nB\ttbd\n")
+    command = ["predict", "model=out/model.safetensors", "input=new.tsv", "output=sets.csv"]
+    monkeypatch.setattr(sys, "argv", command)
+    with pytest.raises(SystemExit):
+        predict.main()
+    assert "'4.500' on line 2, which is ambiguous" in capsys.readouterr().err
+    monkeypatch.setattr(sys, "argv", [*command, "decimal=comma"])
+    predict.main()
+    assert len(pd.read_csv("sets.csv")) == 2
+
+
+def test_the_input_is_never_overwritten(run, capsys):
+    with pytest.raises(SystemExit):
+        run("data=table", "data.path=out/predictions.csv", "data.target=y")
+    assert "overwrite its input" in capsys.readouterr().err

@@ -122,3 +122,13 @@ def test_json_round_trip_and_zero_rows():
     assert_array_equal(loaded(frame), fitted(frame))
     assert loaded.categories == [0, 1, 0, 0, 0, 0, 0]
     assert loaded(frame[:0]).shape == (0, 7)
+
+
+def test_a_code_written_as_a_float_is_the_same_category():
+    codes = pd.Categorical(["1", "2"] * 3)
+    assert_array_equal(encode(codes, ["2.0", "1", "2.5"])[:, 0], [1, 0, NAN])
+
+
+def test_a_column_of_rare_words_does_not_vanish_silently():
+    with pytest.warns(UserWarning, match="'a' is read as categories, but most"):
+        encode([f"USD {i}" for i in range(20)])

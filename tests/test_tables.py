@@ -203,3 +203,15 @@ def test_too_many_columns(save):
     header = ",".join(f"c{i}" for i in range(MAX_COLUMNS + 1))
     with pytest.raises(ValueError, match="the limit is 2,000"):
         read_table(save(header + "\n"))
+
+
+def test_dates_with_a_zone_name_or_a_weekday(save):
+    frame = read_table(save('a,b\n2024-01-31 10:00:00 UTC,"Wed, 31 Jan 2024"\n'))
+    assert frame.iloc[0].tolist() == [pd.Timestamp("2024-01-31 10:00"), pd.Timestamp("2024-01-31")]
+
+
+def test_a_short_year_between_dashes_is_not_guessed(save):
+    path = save("day,n\n24-01-31,1\n24-02-15,2\n")
+    with pytest.raises(ValueError, match="year may come first or last"):
+        read_table(path)
+    assert read_table(path, day_first=True)["day"][1] == pd.Timestamp("2015-02-24")

@@ -1,7 +1,7 @@
 """The rows that a run uses, and their split into training, calibration and test parts."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from torchcdp.checks import check_choice
 from torchcdp.cli.command import names, table_options
 from torchcdp.data import synthetic
+from torchcdp.data.encoding import as_label
 from torchcdp.data.tables import Table
 
 __all__ = ["Dataset", "Parts", "from_generator", "from_table", "group_labels", "split"]
@@ -29,6 +30,7 @@ class Dataset:
     groups: np.ndarray | None = None
     times: pd.Series | None = None
     rows_without_target: int = 0
+    notation: dict[str, Any] = field(default_factory=dict)  # For reading files like this one.
 
     def __len__(self) -> int:
         return len(self.y)
@@ -107,12 +109,13 @@ def from_table(
         groups=None if group is None else group_labels(frame[group]),
         times=None if time is None else frame[time],
         rows_without_target=left_out,
+        notation={"decimal_commas": table.decimal_commas, "missing": names(missing)},
     )[labelled]
 
 
 def group_labels(column: pd.Series) -> np.ndarray:
     """Rows with no group form one of their own, `NA`, which no cell that was read can spell."""
-    return column.astype(object).where(column.notna(), "NA").to_numpy()
+    return column.astype(object).where(column.notna(), "NA").map(as_label).to_numpy(object)
 
 
 def split(data: Dataset, calibration: float, test: float, in_order: bool, seed: int) -> Parts:

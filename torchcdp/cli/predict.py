@@ -34,13 +34,16 @@ def predict(cfg: DictConfig) -> None:
     """Write one row of `cfg.output` for each row of `cfg.input`, in order."""
     require(cfg)
     source, output, saved = (Path(str(cfg[k])).expanduser() for k in ("input", "output", "model"))
-    if output.resolve() == source.resolve():
-        raise ValueError(f"output would overwrite the input {source}; choose another name")
+    if output.resolve() in (source.resolve(), saved.resolve()):
+        raise ValueError(f"output would overwrite the input {output}; choose another name")
     device = processes.choose_device(cfg.device)
     model = load(saved).to(device)
     with table_options(""), processes.process_group(device):
         options = {key: cfg[key] for key in _TABLE_OPTIONS}
-        chunks = _sets(cfg, model, Table(source, missing=names(cfg.missing), **options))
+        trained = model.metadata.get("table", {})
+        table = Table(source, missing=names(cfg.missing) + trained.get("missing", []), **options)
+        table.decimal_commas |= trained.get("decimal_commas", False)
+        chunks = _sets(cfg, model, table)
         if rank() > 0:
             deque(chunks, maxlen=0)
             return

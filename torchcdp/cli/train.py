@@ -59,6 +59,7 @@ def train(cfg: DictConfig) -> dict[str, Any]:
     device = processes.choose_device(cfg.device)
     model: ConformalRegressor = instantiate(cfg.model, _convert_="all").to(device)
     parts = _load(cfg)
+    model.metadata["table"] = parts.train.notation
 
     with processes.process_group(device):
         first = rank() == 0
@@ -93,6 +94,9 @@ def _check(cfg: DictConfig) -> None:
         raise ValueError(f"seed must be a whole number from 0; got {cfg.seed!r}")
     if not isinstance(step := cfg.split.online_step, int | float) or not 0 < step < math.inf:
         raise ValueError(f"split.online_step must be a positive number; got {step!r}")
+    written = Path(str(cfg.output_dir), "predictions.csv").resolve()
+    if Path(str(cfg.data.get("path"))).expanduser().resolve() == written:
+        raise ValueError(f"the run would overwrite its input {written}; choose another output_dir")
     for name in names(cfg.baselines):
         check_choice(name, "baselines", tuple(SUPERVISED))
 

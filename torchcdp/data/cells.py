@@ -10,7 +10,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-__all__ = ["MISSING", "clean", "currencies", "has_unit", "read_dates", "read_numbers"]
+__all__ = [
+    "MISSING",
+    "clean",
+    "currencies",
+    "has_short_year",
+    "has_unit",
+    "read_dates",
+    "read_numbers",
+]
 
 MISSING = ("", *"? NA na N/A n/a #N/A <NA> NaN nan NaT NULL null None".split())  # noqa: SIM905
 
@@ -80,6 +88,9 @@ def _read_dressed(cells: pa.Array, decimal: str) -> np.ndarray:
 def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
     """Read dates and times. Those with a time zone are moved to UTC."""
     values = np.full(len(cells), np.datetime64("NaT", "us"))
+    cells = pc.replace_substring_regex(
+        cells, r" (UTC|GMT)$|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*, ", ""
+    )
     iso = _matches(cells, _ISO)
     values[iso] = _to_datetime(cells.filter(iso), "ISO8601")
     rest = np.flatnonzero(np.isnat(values) & _matches(cells, _DATE))
@@ -99,6 +110,11 @@ def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
 def has_unit(cells: pa.Array) -> np.ndarray:
     """Mark cells such as ``12 kg``, which are neither numbers nor likely to be categories."""
     return _matches(cells, _UNIT)
+
+
+def has_short_year(cells: pa.Array) -> np.ndarray:
+    """Mark dates such as ``24-01-31``, whose year may stand at either end."""
+    return _matches(cells, r"^\d\d-\d\d-\d\d($|[ T])")
 
 
 def currencies(cells: pa.Array) -> set[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from torchcdp.data.cells import currencies, has_unit, read_dates, read_numbers
+from torchcdp.data.cells import currencies, has_short_year, has_unit, read_dates, read_numbers
 
 __all__ = ["Notation", "Survey", "dates", "numbers"]
 
@@ -85,6 +85,7 @@ class Survey:
     def __init__(self, numbers: Notation, dates: Notation) -> None:
         self.numbers, self.dates = numbers, dates
         self._filled = self._units = 0
+        self._short_year: Cell | None = None
         self._currencies: set[str] = set()
         self._values: set[str] = set()
         self._words: set[str] = set()
@@ -105,6 +106,8 @@ class Survey:
         else:
             units = has_unit(cells) & ~is_value
             self._units += int(units.sum())
+            if self._short_year is None and (short := has_short_year(cells)).any():
+                self._short_year = cell_at(int(short.argmax()))
             is_value = is_value | units | self.dates.add(cells, cell_at)
         for seen, mask in ((self._values, is_value), (self._words, ~is_value)):
             if len(seen) < _DISTINCT:
@@ -122,6 +125,11 @@ class Survey:
         if best.stray is None:
             if len(self._currencies) > 1:
                 raise ValueError(f"mixes the currencies {' and '.join(sorted(self._currencies))}")
+            if self._short_year and len(self.dates.styles) > 1:
+                raise ValueError(
+                    f"has {self._short_year}, whose year may come first or last; write it with "
+                    "four digits, or set `day_first` to true or false if it comes last"
+                )
             return best
         # Counting distinct cells as well catches measurements among many copies of "unknown".
         by_cells = 2 * max(numeric, self.dates.readable) >= self._filled

@@ -199,8 +199,7 @@ def _split(
             if ended and strict:
                 raise csv.Error("it runs to the end of the file")
             line = first - 1 + reader.line_num
-            if not (len(cells) == 1 and cells[0].startswith("```")):
-                yield line, cells
+            yield line, cells
     except csv.Error as error:
         if strict:
             raise ValueError(f"line {line + 1} has a quote that is not closed ({error})") from None

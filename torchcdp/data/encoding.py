@@ -1,5 +1,7 @@
 """From the columns of a DataFrame to a matrix of numbers, the same way at every call."""
 
+import re
+import warnings
 from collections import Counter
 from dataclasses import asdict, dataclass, field
 from difflib import get_close_matches
@@ -10,7 +12,7 @@ import pandas as pd
 
 from torchcdp.data.cells import MISSING
 
-__all__ = ["MAX_CATEGORIES", "MAX_COLUMNS", "MAX_TOTAL_CATEGORIES", "Encoding"]
+__all__ = ["MAX_CATEGORIES", "MAX_COLUMNS", "MAX_TOTAL_CATEGORIES", "Encoding", "as_label"]
 
 MAX_COLUMNS = 2000
 MAX_CATEGORIES = 1000
@@ -138,17 +140,18 @@ def _positions(wanted: list[str], names: list[str]) -> list[int]:
     return positions
 
 
-def _text(cell: Any) -> str:
-    # A code such as 7 turns into 7.0 as soon as its column has a missing cell.
+def as_label(cell: Any) -> str:
+    """A cell as the name of a category. A code 7 turns into 7.0 once its column has a gap."""
     if isinstance(cell, float | np.floating) and cell.is_integer():
         return str(int(cell))
-    return str(cell).strip()
+    text = str(cell).strip()
+    return text[:-2] if text.endswith(".0") and re.fullmatch(r"-?\d+\.0", text) else text
 
 
 def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     """The distinct cells as text, and each row's index into them. Missing cells are ''."""
     codes, values = cells.factorize()
-    return codes, [*map(_text, values.tolist()), ""]
+    return codes, [*map(as_label, values.tolist()), ""]
 
 
 def _numbers(texts: list[str]) -> np.ndarray:
@@ -182,6 +185,12 @@ def _infer(name: str, cells: pd.Series) -> Column:
         raise ValueError(
             f"column {name!r} has {len(counts)} categories, and the limit is {MAX_CATEGORIES}; "
             "drop it if it is an identifier or free text, or merge its rare values"
+        )
+    if 2 * counts[counts < _MIN_COUNT].sum() > counts.sum():
+        warnings.warn(
+            f"column {name!r} is read as categories, but most, such as {counts.idxmin()!r}, occur "
+            f"under {_MIN_COUNT} times and count as missing; convert any numbers or dates",
+            stacklevel=2,
         )
     return Column(name, "text", list(counts.index[counts >= _MIN_COUNT]))
 

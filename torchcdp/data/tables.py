@@ -21,11 +21,11 @@ import pyarrow.compute as pc
 from torchcdp.data.cells import clean
 from torchcdp.data.columns import Notation, Survey, dates, numbers
 from torchcdp.data.delimited import DelimitedFile
+from torchcdp.data.encoding import MAX_COLUMNS
 from torchcdp.data.parquet import ParquetFile
 
 __all__ = ["Table", "read_table"]
 
-MAX_COLUMNS = 2000
 _CHUNK_CELLS = 500_000
 _DECIMALS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -56,6 +56,10 @@ class Table:
         decimal: ``"point"`` or ``"comma"``.
         day_first: Whether 01/02/2024 is in February.
         missing: Further words that mark a missing cell.
+
+    Attributes:
+        decimal_commas: Whether decimal commas are in use: set by reading a file that has them.
+            Set it beforehand if a related file had them, and `1.234` is no longer taken on trust.
     """
 
     def __init__(
@@ -79,6 +83,7 @@ class Table:
         if not self.path.is_file():
             raise FileNotFoundError(f"there is no file at {self.path.absolute()}")
         self._decimal, self._day_first = _DECIMALS[decimal], day_first
+        self.decimal_commas = self._decimal == ","
         self._missing = [missing] if isinstance(missing, str) else [str(word) for word in missing]
         with self._named(), self.path.open("rb") as stream:
             self._file: ParquetFile | DelimitedFile = (
@@ -184,11 +189,13 @@ class Table:
                         stacklevel=2,
                     )
         plan: Plan = {}
+        # Programs that put points between thousands also separate cells by semicolons.
+        trust_points = self._file.separator != ";" and not self.decimal_commas
+        self.decimal_commas |= any("," in notation.proof for notation in notations.values())
         for name, notation in notations.items():
             proven = {s for n in notations.values() if n.kind == notation.kind for s in n.proof}
-            # Programs that put points between thousands also separate cells by semicolons.
             example = notation.ambiguous.text if notation.ambiguous else ""
-            if notation.kind == "number" and "." in example and self._file.separator != ";":
+            if notation.kind == "number" and "." in example and trust_points:
                 proven = proven if len(proven) == 1 else {"."}
             with _prefixed(f"column {name!r} "):
                 plan[name] = notation, notation.style(proven)
