@@ -16,7 +16,7 @@ triton = pytest.importorskip("triton")
 
 natively = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="Triton is interpreting")
 
-# The interpreter is slow. `TRITON_INTERPRET=1 pytest -k triton` runs all the shared tests.
+# The interpreter is slow. docs/deploy.md has the command that runs the rest.
 SHARED = [
     "test_backends.py",
     "test_dp.py::test_equals_brute_force[triton-2-samples]",

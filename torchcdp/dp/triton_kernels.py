@@ -38,7 +38,7 @@ def solve(
     program = tl.program_id(0).to(tl.int64)
     lane = tl.arange(0, ROWS)[None, :]
     row = program * ROWS + lane
-    plane = skips.to(tl.int64) * k * ROWS
+    plane = tl.cast(skips, tl.int64) * k * ROWS
     costs += program * 4 * plane
     lengths += program * 2 * plane
     table += program * most * plane
