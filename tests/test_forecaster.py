@@ -72,7 +72,10 @@ def test_casting_keeps_large_targets_and_point_masses(on_arrays, dtype):
 def test_batch_size_does_not_matter(on_arrays):
     x = RNG.normal(size=(600, 3))
     together = grid(on_arrays, x)
-    torch.testing.assert_close(grid(on_arrays, x[-1:]), together[-1:], atol=1e-3, rtol=0)
+    # Identical bits depend on the CPU's kernels, and are known to hold for these.
+    atol = 0 if torch.backends.cpu.get_cpu_capability() == "AVX2" else 1e-3
+    for rows in (slice(599, 600), slice(3, 10), slice(11, 550)):
+        torch.testing.assert_close(grid(on_arrays, x[rows]), together[rows], atol=atol, rtol=0)
     assert grid(on_arrays, x[:0]).shape == (0, 129)
 
 

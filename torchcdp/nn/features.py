@@ -10,7 +10,7 @@ from torch import Tensor, nn
 __all__ = ["Features"]
 
 _LINE_LIMIT = 4.0  # standard deviations
-_STEP_HEIGHT = 0.5
+_STEP_HEIGHT = 0.7
 
 
 class Features(nn.Module):

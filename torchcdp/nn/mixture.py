@@ -23,8 +23,10 @@ def unpack(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
     k = (raw.shape[-1] - 2) // 3
     logits, offsets, widths, shift, stretch = raw.split([k, k, k, 1, 1], -1)
-    spread = torch.linspace(-1, 1, k + 2, dtype=raw.dtype, device=raw.device)[1:-1]
-    location = shift + offsets + 1.5 * spread * (2 * torch.sigmoid(2 * stretch))
+    outermost = 3 * (k - 1) / (k + 1)
+    spread = torch.linspace(-outermost, outermost, k, dtype=raw.dtype, device=raw.device)
+    stretch = stretch.expand_as(offsets)
+    location = shift + offsets + spread * torch.sigmoid(stretch + stretch)
     span = _MAX_LOG_SCALE - _MIN_LOG_SCALE
     unit = torch.sigmoid(0.7 * (widths + stretch) + 0.9)
     return logits.log_softmax(-1), location, (_MIN_LOG_SCALE + span * unit).exp()
@@ -53,9 +55,7 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     like: dict[str, Any] = {"dtype": weight.dtype, "device": weight.device}
     each = max(2, _KNOTS // k)
     # Components get different offsets, so those that coincide share the work.
-    stagger = (torch.arange(k, **like) * 0.618034 + 0.5) % 1
-    unit = 2 * (torch.arange(each, **like)[:, None] + stagger) / each - 1
-    offsets = unit * (3 + 2.5 * unit**2)
+    offsets = 1.5 * torch.linspace(-2, 2, each * k, **like).sinh().view(each, k)
     reach = (math.log(2 * n) + 0.5) * scale
     knots = torch.cat(
         [
@@ -71,7 +71,7 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     # Not a matrix product, which autocast would round to half precision.
     cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(1)
     logit = cdf.logit(1e-6)
-    wanted = ((torch.arange(n, **like) + 0.5) / n).logit().expand(weight.shape[0], n)
+    wanted = torch.linspace(0.5 / n, 1 - 0.5 / n, n, **like).logit().expand(weight.shape[0], n)
     above = torch.searchsorted(logit, wanted.contiguous()).clamp(1, knots.shape[1] - 1)
     below = above - 1
     low, high = logit.gather(1, below), logit.gather(1, above)

@@ -9,6 +9,7 @@ from torchcdp.nn.warp import Warp
 
 __all__ = ["TabularNet"]
 
+_BLOCK = 4
 _CHUNK = 512  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
 
@@ -27,7 +28,7 @@ class TabularNet(nn.Module):
         members: int,
         hidden: int,
         layers: int = 3,
-        components: int = 6,
+        components: int = 8,
         quantiles: int = 129,
     ) -> None:
         super().__init__()
@@ -73,9 +74,12 @@ class TabularNet(nn.Module):
         return mixture.unpack(h)
 
     def forward(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or x.device.type != "cpu" or len(x) <= _CHUNK:
+        if torch.compiler.is_compiling() or x.device.type != "cpu":
             return self._grid(x)
-        return torch.cat([self._grid(rows) for rows in x.split(_CHUNK)])
+        # CPU kernels round a ragged remainder differently. Whole blocks have none,
+        # so a row's grid does not depend on the batch that it is in.
+        padded = torch.cat([x, x.new_zeros(-len(x) % _BLOCK, x.shape[1])])
+        return torch.cat([self._grid(rows) for rows in padded.split(_CHUNK)])[: len(x)]
 
     def _grid(self, x: Tensor) -> Tensor:
         members = self.config["members"]

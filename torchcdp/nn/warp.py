@@ -9,7 +9,7 @@ __all__ = ["Warp", "centre_and_spread"]
 _REACH = 6.0  # the table spans z in [-_REACH, _REACH]
 _STEPS = 1536
 _STEP = 2 * _REACH / _STEPS
-_KNOT_SPACING = 0.6
+_BANDWIDTH = 0.6  # in z
 
 
 def centre_and_spread(y: Tensor) -> tuple[float, float]:
@@ -23,9 +23,9 @@ def centre_and_spread(y: Tensor) -> tuple[float, float]:
 class Warp(nn.Module):
     """The target y as a non-decreasing, piecewise linear function of z.
 
-    It follows the labels' normal scores, which tames skew and heavy tails. It is
-    flat at each point mass: a whole stretch of z maps to exactly the repeated
-    value, so a continuous distribution of z gives that value a probability.
+    It follows the labels' smoothed normal scores, which tames skew and heavy tails.
+    It is flat at each point mass: a whole stretch of z maps to exactly the
+    repeated value, so a continuous distribution of z gives that value a probability.
     """
 
     table_bits: Tensor
@@ -49,10 +49,7 @@ class Warp(nn.Module):
         if len(values) == 1:
             self._store(np.full(_STEPS + 1, values[0]), 0.0)
             return
-        knot_z, knot_y = _knots(values, counts)
-        z = np.linspace(-_REACH, _REACH, _STEPS + 1)
-        table = np.maximum.accumulate(np.interp(z, knot_z, knot_y))
-        self._store(table, float(np.median(np.diff(values))))
+        self._store(_table(values, counts), float(np.median(np.diff(values))))
 
     def _store(self, table: np.ndarray, resolution: float) -> None:
         self.table_bits.view(torch.float64).copy_(torch.from_numpy(table))
@@ -95,35 +92,45 @@ def _point_masses(counts: np.ndarray) -> np.ndarray:
     share = counts / counts.sum()
     around = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3, "reflect"), 7)
     heaped = (share >= 0.01) & (counts >= 4 * np.median(around, axis=1))
-    return (counts >= 5) & (heaped | (share >= 0.08))
+    return (counts >= 5) & (heaped | (share >= 0.05))
 
 
-def _knots(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Knots (z, y) of the warp, from the distinct labels and their counts."""
+def _table(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The target at every step of z, from two or more distinct labels and their counts."""
 
-    def score(rank: np.ndarray) -> np.ndarray:
-        return torch.special.ndtri(torch.from_numpy(rank / n)).numpy().clip(-_REACH, _REACH)
+    def step_at(rank: np.ndarray) -> np.ndarray:
+        z = torch.special.ndtri(torch.from_numpy(rank / n)).numpy()
+        return (z.clip(-_REACH, _REACH) + _REACH) / _STEP
 
-    n, above = counts.sum(), counts.cumsum()
-    start, middle, end = score(above - counts), score(above - counts / 2), score(above)
-    atom = _point_masses(counts)
-    exact_z = np.concatenate([start[atom], middle[~atom], end[atom]])
-    exact_y = np.concatenate([values[atom], values[~atom], values[atom]])
-    order = np.lexsort((exact_z, exact_y))
+    n, above, atom = counts.sum(), counts.cumsum(), _point_masses(counts)
+    starts = np.ceil(step_at((above - counts)[atom])).astype(int)
+    ends = np.floor(step_at(above[atom]) - 1e-9).astype(int) + (above[atom] == n)
+    steps = np.concatenate([starts, ends, step_at((above - counts / 2)[~atom])])
+    labels = np.concatenate([values[atom], values[atom], values[~atom]])
+    order = steps.argsort()
+    table = np.interp(np.arange(_STEPS + 1), steps[order], labels[order])
 
-    # Few knots, so that the warp is not noisy; none at the extremes, which may be outliers.
-    limit = float(score(np.array([n - min(4.0, n / 4)]))[0])
-    z = np.linspace(-limit, limit, max(2, round(2 * limit / _KNOT_SPACING) + 1))
-    y = np.interp(z, exact_z[order], exact_y[order])
-    z = np.concatenate([z, start[atom], end[atom]])
-    y = np.concatenate([y, values[atom], values[atom]])
-    order = np.lexsort((z, y))
-    z, y = z[order], y[order]
+    # The most extreme labels may be outliers, so the ends go on in a straight line instead.
+    first = round(step_at(np.array([min(4.0, n / 4)]))[0])
+    last = _STEPS - first
+    centre, spread = centre_and_spread(torch.from_numpy(np.repeat(values, counts)))
+    for a, b in zip([first, *ends], [*starts, last], strict=True):
+        if b - a > 1:
+            # On a logarithmic scale, so that a far tail does not leak into the bulk.
+            smooth = np.sinh(_smooth(np.arcsinh((table[a : b + 1] - centre) / spread)))
+            table[a + 1 : b] = (centre + spread * smooth[1:-1]).clip(table[a], table[b])
+    run = min(round(_BANDWIDTH / _STEP), last - first)
+    rise = np.arange(1, first + 1) / run
+    if not atom[0]:
+        table[:first] = table[first] - (table[first + run] - table[first]) * rise[::-1]
+    if not atom[-1]:
+        table[last + 1 :] = table[last] + (table[last] - table[last - run]) * rise
+    return np.maximum.accumulate(table)
 
-    if z[0] > -_REACH:
-        slope = (y[1] - y[0]) / max(z[1] - z[0], _STEP)
-        z, y = np.r_[-_REACH, z], np.r_[y[0] - slope * (z[0] + _REACH), y]
-    if z[-1] < _REACH:
-        slope = (y[-1] - y[-2]) / max(z[-1] - z[-2], _STEP)
-        z, y = np.r_[z, _REACH], np.r_[y, y[-1] + slope * (_REACH - z[-1])]
-    return z, y
+
+def _smooth(curve: np.ndarray) -> np.ndarray:
+    """Blur an increasing curve; it stays increasing and keeps its two ends."""
+    radius = round(3 * _BANDWIDTH / _STEP)
+    kernel = np.exp(-0.5 * np.linspace(-3, 3, 2 * radius + 1) ** 2)
+    padded = np.pad(curve, radius, "reflect", reflect_type="odd")
+    return np.convolve(padded, kernel / kernel.sum(), "valid")

@@ -17,6 +17,8 @@ from torchcdp.training.settings import Settings
 __all__ = ["EnsembleTask"]
 
 _MEMBERS = 5
+_STRENGTHS = (0.4, 2.0)  # of the penalty on the inputs, times the root of the number of rows
+_MAX_RAMPS = 400  # short ramps over all columns
 _MAX_HELD = 1500  # rows for each member
 _MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
 
@@ -38,20 +40,24 @@ class EnsembleTask(Task):
     ) -> None:
         super().__init__()
         n, small = len(y), len(y) < 4000
-        strengths = [0.2, 2.0] if small else [0.1]
+        # Many rows expose a useless column by themselves, and a second candidate is costly.
+        strengths = _STRENGTHS if n < 10_000 else _STRENGTHS[:1]
         members = _MEMBERS * len(strengths)
+        self.weight_decay = 0.5 if small else 0.25
 
         held = min(math.ceil(n / (_MEMBERS if small else 10)), _MAX_HELD)
         order = torch.randperm(n)
         folds = torch.stack([order.roll(-i * held) for i in range(_MEMBERS)])
         folds = folds.repeat(len(strengths), 1).to(device)
         self.held_rows, self.fit_rows = folds[:, :held], folds[:, held:]
-        plan = Plan(500, 64, 6e-3) if small else Plan(2500, 256, 6e-3)
-        self.plan = plan.adjusted(settings, n - held)
+        size = settings.batch_size or (64 if n < 2500 else 128 if n < 10_000 else 256)
+        batches = math.ceil((n - held) / size)
+        steps = max(200, min(60 * batches, 800), min(40 * batches, 2800), 6 * batches)
+        self.plan = Plan(steps, size, 7e-3).adjusted(settings, n - held)
 
-        bins = max(2, min(8 if small else 16, 400 // x.shape[1]))
+        bins = max(1, min(32, n // 16, _MAX_RAMPS // x.shape[1]))
         features = Features.from_data(x, categories, bins)
-        hidden = 64 if small else 128
+        hidden = 64 if small else 96
         self.net = TabularNet(x.shape[1], features.ramps, features.flags, members, hidden)
         self.net.features = features
         self.net.warp.adapt(y)
@@ -80,10 +86,11 @@ class EnsembleTask(Task):
 
     def forward(self, rows: Tensor) -> Tensor:
         # The group lasso pulls all weights that leave a useless column to zero together.
+        # Its logarithm eases off on the columns that have proved useful.
         squares = self.net.weights[0].square().sum(2)
         groups = squares.new_full((len(rows), 2 * self.x.shape[1]), 1e-8)
         norms = groups.index_add(1, self.net.features.group, squares).sqrt()
-        return (self._losses(rows) + self.penalty * norms.sum(1)).sum()
+        return (self._losses(rows) + self.penalty * (2 * norms).log1p().sum(1) / 2).sum()
 
     def validate(self) -> Tensor:
         # One fold is too noisy to stop by, so a candidate's members stop together.
@@ -92,7 +99,7 @@ class EnsembleTask(Task):
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
-            {"params": list(self.net.weights), "weight_decay": 0.3},
+            {"params": list(self.net.weights), "weight_decay": self.weight_decay},
             {"params": list(self.net.biases), "weight_decay": 0.0},
         ]
 
