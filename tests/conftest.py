@@ -17,3 +17,10 @@ def backend(request):
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
+
+
+def pytest_configure():
+    # Parallel workers, and the processes that they start, would fight over the cores.
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)

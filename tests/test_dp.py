@@ -144,6 +144,7 @@ def test_edge_shapes(backend):
         ({"values": []}, "at least 1 samples"),
         ({"values": [1], "kind": "quantiles"}, "at least 2 quantiles"),
         ({"values": torch.zeros(10**6)}, "gamma"),
+        ({"values": torch.zeros(50_000), "backend": "torch"}, "gamma"),
         ({"coverage": 0}, "coverage"),
         ({"coverage": [0.5, 90]}, "coverage"),
         ({"coverage": []}, "coverage"),

@@ -13,7 +13,6 @@ from torchcdp.dp.backends import BACKENDS, needs_operator, select
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.scale import MassScale, PriceScale, cell_tick, cell_value, tail_score, ticks_a_cell
-from torchcdp.dp.table import check_table
 from torchcdp.sets import IntervalSet
 
 __all__ = ["OBJECTIVES", "Chain"]
@@ -127,7 +126,6 @@ class Chain:
         cells, k = grid.shape[1] - 1, min(self.k, self.anchor)
         if not 1 <= self.anchor <= cells:
             raise ValueError(f"anchor must be 1 to {cells}, the grid's cells, got {self.anchor}")
-        check_table(cells, [self.anchor], k)
         backend = select(self.backend, grid.device)
         edges, widths = sort_rows(as_real(grid, "quantiles").detach(), "quantiles", first_row)
         runs = backend.solve(widths, widths, [self.anchor], [k])[:, 0]

@@ -12,7 +12,6 @@ from torchcdp.checks import as_real, check_choice, check_k, check_levels, exact
 from torchcdp.dp.backends import needs_operator, select
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import sort_rows
-from torchcdp.dp.table import check_table
 from torchcdp.sets import IntervalSet
 
 __all__ = ["min_volume_sets", "volumes_by_k"]
@@ -58,7 +57,6 @@ def min_volume_sets(
     items = values.shape[-1] - cells
     counts = [math.ceil(exact(level) * items) for level in levels]
     kernels, useful = select(backend, values.device), min(k, max(counts))
-    check_table(items, counts, useful)
 
     flat = values.reshape(-1, values.shape[-1])
     lower, upper = (flat.new_full((flat.shape[0], len(counts), k), math.nan) for _ in range(2))
@@ -79,6 +77,5 @@ def min_volume_sets(
 def volumes_by_k(grid: Tensor, count: int, k: int, backend: str = "auto") -> Tensor:
     """The least volume `(B, k)` of `count` cells with 1 ... k intervals, from one table."""
     edges, widths = sort_rows(as_real(grid, "quantiles"), "quantiles")
-    check_table(widths.shape[1], [count], k)
     runs = select(backend, grid.device).solve(widths, widths, [count] * k, range(1, k + 1))
     return edges.gather(1, runs.flatten(1)).view(runs.shape).double().diff().sum((2, 3))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchcdp.dp.chunks import working_bytes
 from torchcdp.dp.numba_simd import relax
-from torchcdp.dp.table import length_dtype, table_bytes
+from torchcdp.dp.table import check_table, length_dtype, table_bytes
 
 __all__ = ["slopes", "solve", "walk"]
 
@@ -29,13 +29,14 @@ _kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
     rows, items = start.shape
     k, spare = max(budgets), items - min(counts)
+    size = table_bytes(items, counts, k)
+    check_table(size, items, k)
     # With s items skipped, no query needs more than reach[s] covered ones.
     reach = np.zeros(spare + 1, np.int64)
     for count in sorted(counts):
         reach[: items - count + 1] = count
     queries = np.array([counts, budgets], np.int64)
-    fitting = working_bytes(start.device) // table_bytes(items, counts, k)
-    lanes = _LANES if fitting >= _LANES else 1
+    lanes = _LANES if _LANES * size <= working_bytes(start.device) else 1
     dtype = torch.empty(0, dtype=length_dtype(counts)).numpy().dtype
 
     def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:

@@ -20,8 +20,8 @@ def table_bytes(items: int, counts: Sequence[int], k: int) -> int:
     return k * max(counts) * (items - min(counts) + 1) * length_dtype(counts).itemsize
 
 
-def check_table(items: int, counts: Sequence[int], k: int) -> None:
-    size = table_bytes(items, counts, k)
+def check_table(size: int, items: int, k: int) -> None:
+    """Refuse a table of `size` bytes for one row, before it is allocated."""
     if size > _LARGEST_TABLE:
         raise ValueError(
             f"the exact DP over {items:,} values with k={k} needs {size / 2**30:,.1f} GiB of "

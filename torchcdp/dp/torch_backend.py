@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.dp.chunks import row_chunks
+from torchcdp.dp.table import check_table
 
 __all__ = ["slopes", "solve", "walk"]
 
@@ -22,6 +23,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     most, skips = max(counts), items - min(counts) + 1
     entries = (most + 1) * skips * k
     row_bytes = (entries + most * (k + 1) + 4 * items * len(counts)) * start.element_size()
+    check_table(row_bytes, items, k)
     parts, memory = [], None
     # Inference mode takes a third off the cost of each small call.
     with nullcontext() if torch.compiler.is_compiling() else torch.inference_mode():

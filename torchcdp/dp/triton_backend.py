@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcdp.dp import triton_kernels as kernels
 from torchcdp.dp.chunks import row_chunks, working_bytes
-from torchcdp.dp.table import length_dtype, table_bytes
+from torchcdp.dp.table import check_table, length_dtype, table_bytes
 
 __all__ = ["check_device", "slopes", "solve", "walk"]
 
@@ -34,6 +34,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     total, items = start.shape
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
     row_bytes = table_bytes(items, counts, k) + skips * k * (4 * start.element_size() + 8)
+    check_table(row_bytes, items, k)
     slots = triton.next_power_of_2(k)
     # Rows share a program unless one fills a tile alone. Scratch comes in whole programs.
     small = 2 * skips * k <= _TILE and slots <= _LANES
