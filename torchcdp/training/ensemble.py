@@ -17,7 +17,8 @@ from torchcdp.training.settings import Settings
 __all__ = ["EnsembleTask"]
 
 _MEMBERS = 5
-_STRENGTHS = (0.4, 2.0)  # of the penalty on the inputs, times the root of the number of rows
+# Each candidate's penalty on (whole columns, their short ramps): flexible, or sparse and smooth.
+_STRENGTHS = ((0.4, 0.4), (2.0, 8.0))
 _MAX_RAMPS = 400  # short ramps over all columns
 _MAX_HELD = 1500  # rows for each member
 _MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
@@ -41,7 +42,7 @@ class EnsembleTask(Task):
         super().__init__()
         n, small = len(y), len(y) < 4000
         # Many rows expose a useless column by themselves, and a second candidate is costly.
-        strengths = _STRENGTHS if n < 10_000 else _STRENGTHS[:1]
+        strengths = _STRENGTHS if n < 16_000 else _STRENGTHS[:1]
         members = _MEMBERS * len(strengths)
         self.weight_decay = 0.5 if small else 0.25
 
@@ -69,28 +70,24 @@ class EnsembleTask(Task):
         self.inputs = None
         if n * features.width <= _MAX_CACHED:
             self.inputs = torch.cat([features(rows) for rows in self.x.split(4096)])
-        self.penalty = torch.tensor(strengths, device=device).repeat_interleave(_MEMBERS) / n**0.5
-
-    def _inputs(self, rows: Tensor) -> Tensor:
-        return (
-            self.net.features(self.x[rows])
-            if self.inputs is None
-            else F.embedding(rows, self.inputs)
-        )
+        penalty = torch.tensor(strengths, device=device) / math.sqrt(n)
+        self.penalty = penalty.repeat_interleave(_MEMBERS, 0).repeat(1, x.shape[1])
 
     def _losses(self, rows: Tensor) -> Tensor:
+        if self.inputs is None:
+            inputs = self.net.features(self.x[rows])
+        else:
+            inputs = F.embedding(rows, self.inputs)
         start, width = self.start[rows], self.width[rows]
-        return (
-            width.log() - mixture.log_mass(*self.net.mixtures(self._inputs(rows)), start, width)
-        ).mean(1)
+        return (width.log() - mixture.log_mass(*self.net.mixtures(inputs), start, width)).mean(1)
 
     def forward(self, rows: Tensor) -> Tensor:
         # The group lasso pulls all weights that leave a useless column to zero together.
         # Its logarithm eases off on the columns that have proved useful.
         squares = self.net.weights[0].square().sum(2)
-        groups = squares.new_full((len(rows), 2 * self.x.shape[1]), 1e-8)
+        groups = torch.full_like(self.penalty, 1e-8)
         norms = groups.index_add(1, self.net.features.group, squares).sqrt()
-        return (self._losses(rows) + self.penalty * (2 * norms).log1p().sum(1) / 2).sum()
+        return self._losses(rows).sum() + (self.penalty * (2 * norms).log1p()).sum() / 2
 
     def validate(self) -> Tensor:
         # One fold is too noisy to stop by, so a candidate's members stop together.
