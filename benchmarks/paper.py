@@ -19,7 +19,7 @@ def main() -> None:
     )
     parser.add_argument("--only", choices=["labels", "tables"])
     parser.add_argument("--repetitions", type=int, default=100, help="of a label-only experiment")
-    parser.add_argument("--seeds", type=int, default=5, help="of a table; one fit each")
+    parser.add_argument("--seeds", type=int, default=10, help="of a table; one fit each")
     parser.add_argument("--output", type=Path, default=Path("outputs/paper"), help="for figures")
     args = parser.parse_args()
     if min(args.repetitions, args.seeds) < 2:
