@@ -81,6 +81,16 @@ def test_a_stray_word_never_makes_categories(cells, word):
         encode(cells)
 
 
+def test_a_stray_word_is_found_deep_in_a_long_column():
+    with pytest.raises(ValueError, match="'oops' in row 20000"):
+        encode([*map(str, range(20_000)), "oops"])
+
+
+def test_cells_that_are_lists_are_refused_by_name():
+    with pytest.raises(TypeError, match="column 'a' must hold numbers, dates or text"):
+        encode([[1], [2]])
+
+
 def test_bad_cells_at_prediction_are_named():
     with pytest.raises(ValueError, match="'n/k' in row 1"):
         encode([1.0, 2.0], [3.0, "n/k"])
@@ -109,8 +119,10 @@ def test_limits_are_refused_by_name():
     with pytest.raises(ValueError, match=f"1 to {encoding.MAX_COLUMNS} columns"):
         Encoding.infer(pd.DataFrame(np.zeros((1, encoding.MAX_COLUMNS + 1))))
     labels = [f"id{i}" for i in range(encoding.MAX_CATEGORIES + 1)]
-    with pytest.raises(ValueError, match="column 'a' has 1001 categories"):
+    with pytest.raises(ValueError, match="column 'a' has more than 1000 categories"):
         encode(labels)
+    with pytest.raises(ValueError, match="column 'a' has more than 1000 categories"):
+        encode([f"id{i}" for i in range(20_000)])
     with pytest.raises(ValueError, match=f"{encoding.MAX_TOTAL_CATEGORIES} categories in all"):
         Encoding.infer(pd.DataFrame(dict.fromkeys("abcdef", labels[1:] * 3)))
 

@@ -19,6 +19,7 @@ MAX_CATEGORIES = 1000
 MAX_TOTAL_CATEGORIES = 5000
 
 _MIN_COUNT = 3  # a rarer category has too few rows to learn from, and counts as unseen
+_GLANCE = 10_000  # rows
 _DATE_PARTS = 4
 _ISO_DATE = r"\d{4}-\d\d(?:-\d\d(?:[ T]\d.*)?)?|\d{8}T\d.*"
 _DATE_LIKE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[ T]\d.*)?"
@@ -57,7 +58,12 @@ class Encoding:
         _positions(names, names)
         columns, total = [], 0
         for i, name in enumerate(names):
-            columns.append(_infer(name, frame.iloc[:, i]))
+            try:
+                columns.append(_infer(name, frame.iloc[:, i]))
+            except TypeError as error:
+                raise TypeError(
+                    f"column {name!r} must hold numbers, dates or text: {error}"
+                ) from None
             total += len(columns[-1].categories)
             if total > MAX_TOTAL_CATEGORIES:
                 raise ValueError(
@@ -171,6 +177,9 @@ def _infer(name: str, cells: pd.Series) -> Column:
         return Column(name, "number")
     if cells.dtype.kind == "M":
         return Column(name, "date")
+    if len(cells) > _GLANCE and cells.iloc[:_GLANCE].nunique() > 2 * MAX_CATEGORIES:
+        # Too varied to be categories: refuse it or find its kind without reading it all.
+        cells = cells.iloc[:_GLANCE]
     codes, texts = _distinct(cells)
     counts = pd.Series(np.bincount(codes % len(texts), minlength=len(texts))).groupby(texts).sum()
     counts = counts[~counts.index.isin(MISSING)]
@@ -183,7 +192,7 @@ def _infer(name: str, cells: pd.Series) -> Column:
                 return Column(name, kind)
     if len(counts) > MAX_CATEGORIES:
         raise ValueError(
-            f"column {name!r} has {len(counts)} categories, and the limit is {MAX_CATEGORIES}; "
+            f"column {name!r} has more than {MAX_CATEGORIES} categories, which is the limit; "
             "drop it if it is an identifier or free text, or merge its rare values"
         )
     if 2 * counts[counts < _MIN_COUNT].sum() > counts.sum():
