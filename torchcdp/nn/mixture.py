@@ -70,9 +70,11 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     cdfs = standard.clamp_(-20, 20).sigmoid_()
     # Not a matrix product, which autocast would round to half precision.
     cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(1)
-    logit = cdf.logit(1e-6)
-    wanted = torch.linspace(0.5 / n, 1 - 0.5 / n, n, **like).logit().expand(weight.shape[0], n)
-    above = torch.searchsorted(logit, wanted.contiguous()).clamp(1, knots.shape[1] - 1)
+    # The levels are evenly spaced, so counting the knots below each is faster than a search.
+    slot = (cdf.detach() * n + 0.5).long().clamp_(0, n)
+    counts = slot.new_zeros(slot.shape[0], n + 1).scatter_add_(1, slot, torch.ones_like(slot))
+    above = counts[:, :n].cumsum(1).clamp_(1, knots.shape[1] - 1)
+    logit, wanted = cdf.logit(1e-6), torch.linspace(0.5 / n, 1 - 0.5 / n, n, **like).logit()
     below = above - 1
     low, high = logit.gather(1, below), logit.gather(1, above)
     share = ((wanted - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)

@@ -10,7 +10,7 @@ from torchcdp.nn.warp import Warp
 __all__ = ["TabularNet"]
 
 _BLOCK = 4
-_CHUNK = 512  # rows: few enough for a CPU's cache, enough to keep its threads busy
+_CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
 
 class TabularNet(nn.Module):
