@@ -63,6 +63,11 @@ def ends(sets):
     return sets.lower, sets.upper
 
 
+def assert_near(a, b):
+    """The default network's eager CPU kernels round differently from its traced operations."""
+    torch.testing.assert_close(a, b, rtol=0, atol=1e-4, equal_nan=True)
+
+
 def assert_same(a, b):
     torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True)
 
@@ -125,7 +130,7 @@ def test_a_compiled_model_follows_a_new_calibration(rows):
 def test_the_default_network_compiles_and_notices_new_weights(default_network):
     model, x = default_network
     compiled = whole(model)
-    torch.testing.assert_close(compiled(x), model(x), equal_nan=True)
+    assert_near(compiled(x), model(x))
     weight = next(model.parameters()).data
     weight.neg_()
     try:
@@ -157,7 +162,7 @@ def test_the_default_network_exports_to_plain_operators(default_network):
     model, x = default_network
     program = torch.export.export(model, (x[:5],), dynamic_shapes=BATCH)
     assert not any(str(node.target).startswith("torchcdp") for node in program.graph.nodes)
-    assert_same(program.module()(x), model(x))
+    assert_near(program.module()(x), model(x))
 
 
 def test_a_fused_back_end_exports_as_its_operator(rows):

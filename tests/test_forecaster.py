@@ -32,6 +32,7 @@ def on_frame():
     return fitted(FRAME)
 
 
+@torch.no_grad()
 def grid(forecaster, x):
     return forecaster(forecaster.encode(x))
 

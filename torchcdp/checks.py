@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -101,6 +102,7 @@ def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[
     return [_decimal(value) for value in values], many
 
 
+@lru_cache(maxsize=256)
 def exact(level: float) -> Fraction:
     """The fraction that the user meant: 0.1 and 1 - 0.9 are both 1/10."""
     simple = Fraction(level).limit_denominator(10**12)

@@ -70,7 +70,9 @@ class Runner:
                     raise
                 raise ValueError(f"{error} (counting from row {done})") from None
             grid = self.grid(features)
-            results.append(task(Batch(grid, labels.to(grid.device), done)).to(features.device))
+            # Cheaper than no_grad for many small calls; the join below gives ordinary tensors.
+            with torch.inference_mode():
+                results.append(task(Batch(grid, labels.to(grid.device), done)).to(features.device))
             done += len(features)
         if not results:
             raise ValueError("the DataLoader is empty: it gave no batch")
@@ -84,8 +86,9 @@ class Runner:
             return (_unpack(item, labelled) for item in _with_progress(x))
         if self.device(x).type != "cpu":
             most_rows = 2**16
+        elif self.forecaster.is_default:
+            most_rows = 2**14  # It cuts its own chunks for the cache.
         else:
-            # A network's activations should stay in the cache; the kernels tile by themselves.
             most_rows = 2**15 if next(self.forecaster.parameters(), None) is None else 2**11
         parts = _cut(x, as_target(y) if labelled else None, most_rows)
         return _with_progress(parts) if len(parts) > 1 else parts

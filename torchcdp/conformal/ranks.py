@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import lru_cache
 
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchcdp.checks import check_alpha, exact
 __all__ = ["conformal_rank", "conformal_threshold", "too_few_rows"]
 
 
+@lru_cache(maxsize=256)
 def conformal_rank(n: int, alpha: float) -> int:
     """The rank ceil((n + 1)(1 - alpha)) of the threshold among n scores; it may exceed n.
 

@@ -50,7 +50,7 @@ class Notation:
             if cell := first(fit & ~fits.all(0)):
                 self.proof.setdefault(style, cell)
         self.ambiguous = self.ambiguous or first(fits.all(0) & (values[0] != values[-1]))
-        readable = fits.any(0)
+        readable = np.asarray(fits.any(0))
         self.stray = self.stray or first(~readable)
         self.readable += int(readable.sum())
         return readable

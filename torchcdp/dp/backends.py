@@ -1,17 +1,40 @@
-"""The three kernels that a back end provides, and the choice between back ends."""
+"""The kernels that a back end provides, and the choice between back ends."""
 
 import importlib
 from collections.abc import Sequence
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from torchcdp.checks import check_choice
+from torchcdp.dp.scale import ticks_a_cell
 
-__all__ = ["BACKENDS", "Backend", "needs_operator", "select"]
+__all__ = ["BACKENDS", "Backend", "Walk", "needs_operator", "select"]
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+class Walk(NamedTuple):
+    """A stretch of the chains over sorted `edges` `(B, L + 1)`; `Backend.walk` has the rest."""
+
+    edges: Tensor
+    runs: Tensor
+    anchor: int
+    first: int
+    ends: Tensor
+    cells: Tensor
+
+    @property
+    def ticks(self) -> int:
+        return ticks_a_cell(self.edges.shape[1] - 1)
+
+    def step(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For steps `(B, m)`: the end that moves, and the values that it moves from and to."""
+        end, cell = (part.gather(1, step - self.first).long() for part in (self.ends, self.cells))
+        side = end & 1
+        inner, outer = self.edges.gather(1, cell + 1 - side), self.edges.gather(1, cell + side)
+        return end, inner.double(), outer.double()
 
 
 class Backend(Protocol):
@@ -39,6 +62,18 @@ class Backend(Protocol):
         chain grows by the narrowest free neighbour and shrinks by the widest boundary cell; the
         leftmost end wins a tie. Returns two int32 `(B, stop - first)`: the end that each step
         moves (2 * slot for a lower end, one more for an upper), and the cell that it adds.
+        """
+
+    def locate(self, walk: Walk, y: Tensor) -> Tensor:
+        """The earliest step `(B, m)` of a whole walk whose cell, ends included, holds each y.
+
+        `y` `(B, m)` is float64, and lies within the edges.
+        """
+
+    def assemble(self, walk: Walk, position: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+        """The float64 ends `(B, m, k)` of the merged sets at each `position` `(B, m)`, in ticks.
+
+        Every end then moves outwards by `beyond` `(B, m)`.
         """
 
     def slopes(self, curve: Tensor) -> Tensor:

@@ -1,155 +1,46 @@
-"""Fused CPU kernels. `backends.Backend` describes what each function computes.
-
-The kernels release the GIL and run on plain threads. Numba's own thread pools are either unsafe
-after a fork, which DataLoader workers make, or unsafe to enter from two threads.
-"""
+"""Fused CPU kernels. `backends.Backend` describes what each function computes."""
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 
 import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.dp.chunks import working_bytes
-from torchcdp.dp.numba_simd import relax
-from torchcdp.dp.table import check_table, length_dtype, table_bytes
+from torchcdp.dp.backends import Walk
+from torchcdp.dp.numba_solve import solve
+from torchcdp.dp.threads import kernel, over_rows
 
-__all__ = ["slopes", "solve", "walk"]
-
-_LANES = 16
-_ROWS_A_THREAD = 128
-
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-
-
-def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
-    rows, items = start.shape
-    k, spare = max(budgets), items - min(counts)
-    size = table_bytes(items, counts, k)
-    check_table(size, items, k)
-    # With s items skipped, no query needs more than reach[s] covered ones.
-    reach = np.zeros(spare + 1, np.int64)
-    for count in sorted(counts):
-        reach[: items - count + 1] = count
-    queries = np.array([counts, budgets], np.int64)
-    lanes = _LANES if _LANES * size <= working_bytes(start.device) else 1
-    dtype = torch.empty(0, dtype=length_dtype(counts)).numpy().dtype
-
-    def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:
-        table = np.empty((max(counts), spare + 1, k, lanes), dtype)
-        _solve(start, extend, reach, queries, (0,) * lanes, table, runs)
-
-    runs = torch.empty(rows, len(counts), k, 2, dtype=torch.int64, device="cpu")
-    _over_rows(task, start, extend, runs)
-    return runs
+__all__ = ["assemble", "locate", "slopes", "solve", "walk"]
 
 
 def walk(widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int) -> tuple[Tensor, Tensor]:
     ends, cells = torch.empty(2, len(widths), stop - first, dtype=torch.int32, device="cpu")
-    _over_rows(lambda *arrays: _walk(*arrays, anchor, first), widths, runs, ends, cells)
+    over_rows(lambda *arrays: _walk(*arrays, anchor, first), widths, runs, ends, cells)
     return ends, cells
+
+
+def locate(walk: Walk, y: Tensor) -> Tensor:
+    steps = y.new_empty(y.shape, dtype=torch.int64)
+    over_rows(_locate, walk.edges, walk.cells, y, steps)
+    return steps
+
+
+def assemble(walk: Walk, position: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
+    lower, upper = beyond.new_empty(2, *position.shape, walk.runs.shape[1])
+    sizes = walk.anchor, walk.first, walk.ticks
+    tensors = walk.edges, walk.runs, walk.ends, walk.cells, position, beyond, lower, upper
+    over_rows(lambda *arrays: _assemble(*arrays, *sizes), *tensors)
+    return lower, upper
 
 
 def slopes(curve: Tensor) -> Tensor:
     result = curve.new_empty(len(curve), curve.shape[1] - 1)
-    _over_rows(_slopes, curve, result)
+    over_rows(_slopes, curve, result)
     return result
 
 
-def _over_rows(task: Callable[..., None], *tensors: Tensor) -> None:
-    arrays = [tensor.contiguous().numpy() for tensor in tensors]
-    rows = len(arrays[0])
-    threads = min(torch.get_num_threads(), rows // _ROWS_A_THREAD)
-    if threads <= 1:
-        task(*arrays)
-        return
-    cuts = [rows * part // threads for part in range(threads + 1)]
-    own, *others = ([array[a:b] for array in arrays] for a, b in pairwise(cuts))
-    with ThreadPoolExecutor(len(others)) as pool:
-        futures = [pool.submit(task, *part) for part in others]
-        task(*own)
-        for future in futures:
-            future.result()
-
-
-@_kernel
-def _solve(
-    start: np.ndarray,
-    extend: np.ndarray,
-    reach: np.ndarray,
-    queries: np.ndarray,
-    tile: tuple[int, ...],
-    table: np.ndarray,
-    runs: np.ndarray,
-) -> None:
-    rows, items = start.shape
-    most, skips, k, _ = table.shape
-    lanes = len(tile)
-    starts = np.zeros((items, lanes), start.dtype)
-    extends = np.zeros((items, lanes), start.dtype)
-    # Index 0 of the first two axes is a border: no skip to undo, no interval to spend.
-    best = np.empty((skips + 1, k + 1, lanes), start.dtype)
-    running = np.empty_like(best)
-    length = np.zeros(best.shape, table.dtype)
-    for top in range(0, rows, lanes):
-        filled = min(lanes, rows - top)
-        for lane in range(filled):
-            for item in range(items):
-                starts[item, lane] = start[top + lane, item]
-                extends[item, lane] = extend[top + lane, item]
-        best[0], best[1:], running[:] = math.inf, 0, math.inf
-        for item in range(items):
-            # Both loops descend, so that each state reads its neighbours before they change.
-            for s in range(min(item, skips - 1), max(item - most, -1), -1):
-                if item - s >= reach[s]:
-                    continue
-                for i in range(k, 0, -1):
-                    here = ((s + 1) * (k + 1) + i) * lanes
-                    entry = (((item - s) * skips + s) * k + i - 1) * lanes
-                    at = (item * lanes, here, here - lanes, here - (k + 1) * lanes, entry)
-                    relax(tile, (starts, extends), (best, running), (length, table), at)
-            if item < skips:
-                best[item + 1, 0] = math.inf
-        for query in range(queries.shape[1]):
-            for lane in range(filled):
-                count, budget = queries[0, query], queries[1, query]
-                _trace(table, lane, items, count, budget, runs, top + lane, query)
-
-
-@numba.njit(inline="always")
-def _trace(
-    table: np.ndarray,
-    lane: int,
-    items: int,
-    count: int,
-    budget: int,
-    runs: np.ndarray,
-    row: int,
-    query: int,
-) -> None:
-    skipped, used = items - count, 0
-    while count > 0:
-        length = table[count - 1, skipped, budget - 1 - used, lane]
-        if length == 0:
-            skipped -= 1
-            continue
-        # Runs turn up from right to left.
-        for slot in range(used, 0, -1):
-            runs[row, query, slot, 0] = runs[row, query, slot - 1, 0]
-            runs[row, query, slot, 1] = runs[row, query, slot - 1, 1]
-        runs[row, query, 0, 1] = count + skipped
-        count -= length
-        runs[row, query, 0, 0] = count + skipped
-        used += 1
-    for slot in range(used, runs.shape[2]):
-        runs[row, query, slot, 0] = runs[row, query, slot, 1] = items
-
-
-@_kernel
+@kernel
 def _walk(
     widths: np.ndarray,
     runs: np.ndarray,
@@ -162,12 +53,13 @@ def _walk(
     k = runs.shape[1]
     # The ends of the runs in order, between two borders.
     at = np.zeros(2 * k + 2, np.int64)
+    offer = np.empty(2 * k, widths.dtype)
     for row in range(rows):
         used = 0
         for end in range(2 * k):
             at[end + 1] = runs[row, end // 2, end % 2]
             used += runs[row, end // 2, 0] < items
-        at[used + 1] = items
+        at[0], at[used + 1] = 0, items
         for step in range(anchor - first, ends.shape[1]):
             chosen, narrowest = 0, math.inf
             for end in range(0, used, 2):
@@ -178,22 +70,107 @@ def _walk(
             side = chosen % 2
             ends[row, step], cells[row, step] = chosen, at[chosen + 1] - 1 + side
             at[chosen + 1] += 2 * side - 1
+        if anchor > first:
+            _shrink(widths[row], runs[row], at, offer, ends[row], cells[row], anchor - first)
+
+
+@numba.njit(inline="always")
+def _shrink(
+    widths: np.ndarray,
+    runs: np.ndarray,
+    at: np.ndarray,
+    offer: np.ndarray,
+    ends: np.ndarray,
+    cells: np.ndarray,
+    steps: int,
+) -> None:
+    """Most of a whole walk. Which end wins is unpredictable, so no branch depends on it."""
+    used = 0
+    for slot in range(len(runs)):
+        if runs[slot, 0] < runs[slot, 1]:
+            at[used], at[used + 1] = runs[slot, 0], runs[slot, 1] - 1
+            offer[used], offer[used + 1] = widths[at[used]], widths[at[used + 1]]
+            used += 2
+    for step in range(steps - 1, -1, -1):
+        widest = offer[0]
+        for end in range(1, used):
+            widest = max(widest, offer[end])
+        chosen = 0
         for end in range(used):
-            at[end + 1] = runs[row, end // 2, end % 2]
-        for step in range(anchor - first - 1, -1, -1):
-            chosen, widest = 0, -1.0
-            for end in range(0, used, 2):
-                if at[end + 1] < at[end + 2]:
-                    if widths[row, at[end + 1]] > widest:
-                        chosen, widest = end, widths[row, at[end + 1]]
-                    if widths[row, at[end + 2] - 1] > widest:
-                        chosen, widest = end + 1, widths[row, at[end + 2] - 1]
-            side = chosen % 2
-            ends[row, step], cells[row, step] = chosen, at[chosen + 1] - side
-            at[chosen + 1] -= 2 * side - 1
+            chosen += (chosen == end) & (offer[end] < widest)
+        cell = at[chosen]
+        ends[step], cells[step] = chosen, cell
+        if cell == at[chosen ^ 1]:
+            offer[chosen] = offer[chosen ^ 1] = -1
+        else:
+            at[chosen] = cell = cell + 1 - 2 * (chosen & 1)
+            offer[chosen] = widths[cell]
 
 
-@_kernel
+@kernel
+def _locate(edges: np.ndarray, cells: np.ndarray, y: np.ndarray, steps: np.ndarray) -> None:
+    items = cells.shape[1]
+    # Edge e lies between entries e and e + 1; the first and the last are borders.
+    step_of = np.full(items + 2, items)
+    for row in range(len(edges)):
+        for step in range(items):
+            step_of[cells[row, step] + 1] = step
+        for label in range(y.shape[1]):
+            edge = np.searchsorted(edges[row], y[row, label])
+            earliest = step_of[edge]
+            while edge <= items and edges[row, edge] == y[row, label]:
+                edge += 1
+                earliest = min(earliest, step_of[edge])
+            steps[row, label] = earliest
+
+
+@kernel
+def _assemble(
+    edges: np.ndarray,
+    runs: np.ndarray,
+    ends: np.ndarray,
+    cells: np.ndarray,
+    position: np.ndarray,
+    beyond: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    anchor: int,
+    first: int,
+    ticks: int,
+) -> None:
+    k = runs.shape[1]
+    at = np.empty(2 * k, np.int64)
+    lower[:], upper[:] = math.nan, math.nan
+    for row, level in np.ndindex(position.shape):
+        if position[row, level] == 0:
+            continue
+        step = (position[row, level] - 1) // ticks
+        for end in range(2 * k):
+            at[end] = runs[row, end // 2, end % 2]
+        for between in range(min(step + 1, anchor) - first, max(step + 1, anchor) - first):
+            end = ends[row, between]
+            at[end] += (2 * (end & 1) - 1) * (1 if step >= anchor else -1)
+
+        # The same operations as in `scale.cell_value`, whose inverse gives the score.
+        moving, cell = ends[row, step - first], cells[row, step - first]
+        inner = np.float64(edges[row, cell + 1 - (moving & 1)])
+        outer = np.float64(edges[row, cell + (moving & 1)])
+        tick = position[row, level] - step * ticks
+        partial = inner + (outer - inner) * (tick / ticks) if tick < ticks else outer
+        partial = min(max(partial, min(inner, outer)), max(inner, outer))
+
+        last = -1
+        for end in range(0, 2 * k, 2):
+            if at[end] < at[end + 1]:
+                low = (partial if end == moving else edges[row, at[end]]) - beyond[row, level]
+                high = partial if end + 1 == moving else edges[row, at[end + 1]]
+                if last < 0 or low > upper[row, level, last]:
+                    last += 1
+                    lower[row, level, last] = low
+                upper[row, level, last] = high + beyond[row, level]
+
+
+@kernel
 def _slopes(curve: np.ndarray, result: np.ndarray) -> None:
     points = curve.shape[1]
     corner = np.zeros(points, np.int64)

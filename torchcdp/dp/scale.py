@@ -28,6 +28,7 @@ class MassScale:
     """The conditional score: the share of the cells that the chain has covered."""
 
     cells: int
+    top = 1.0  # The score of the whole grid.
     tail_unit = 1.0
 
     def score(self, position: Tensor) -> Tensor:
@@ -54,6 +55,7 @@ class PriceScale:
         self.tail_unit = float(2**_POSITION_BITS // self.ticks)
         # A point mass is free, but subnormal numbers may be flushed to zero.
         self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2**_DROPPED_PRICE_BITS)
+        self.top = (self.bits[:, -1:] + cells * self.ticks).view(torch.float64)
 
     def score(self, position: Tensor) -> Tensor:
         return (self.bits.gather(1, (position - 1) // self.ticks) + position).view(torch.float64)
@@ -61,7 +63,9 @@ class PriceScale:
     def position(self, threshold: Tensor) -> Tensor:
         limit = threshold.clamp(min=0).abs().view(torch.int64)
         steps = torch.arange(self.bits.shape[1], device=limit.device) * self.ticks
-        return (limit[..., None] - (self.bits + steps)[:, None]).clamp(0, self.ticks).sum(-1)
+        begins = self.bits + steps
+        step = (torch.searchsorted(begins, limit.contiguous()) - 1).clamp(min=0)
+        return step * self.ticks + (limit - begins.gather(1, step)).clamp(0, self.ticks)
 
 
 def cell_value(inner: Tensor, outer: Tensor, tick: Tensor, ticks: int) -> Tensor:

@@ -14,8 +14,9 @@ from torch.nn.functional import pad
 
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.table import check_table
+from torchcdp.dp.torch_sets import assemble, locate
 
-__all__ = ["slopes", "solve", "walk"]
+__all__ = ["assemble", "locate", "slopes", "solve", "walk"]
 
 
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:

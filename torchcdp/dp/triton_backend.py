@@ -11,8 +11,9 @@ from torch import Tensor
 from torchcdp.dp import triton_kernels as kernels
 from torchcdp.dp.chunks import row_chunks, working_bytes
 from torchcdp.dp.table import check_table, length_dtype, table_bytes
+from torchcdp.dp.torch_sets import assemble, locate
 
-__all__ = ["check_device", "slopes", "solve", "walk"]
+__all__ = ["assemble", "check_device", "locate", "slopes", "solve", "walk"]
 
 # Elements of a tile: eight to each thread of four warps.
 _TILE = 1024

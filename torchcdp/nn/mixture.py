@@ -1,15 +1,14 @@
 """Mixtures of logistic distributions: likelihood and quantiles."""
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-__all__ = ["log_mass", "quantiles", "unpack"]
+__all__ = ["knot_offsets", "level_logits", "log_mass", "quantiles", "spread", "unpack"]
 
-_MIN_LOG_SCALE, _MAX_LOG_SCALE = -6.0, 1.0
+MIN_LOG_SCALE, MAX_LOG_SCALE = -6.0, 1.0
 _KNOTS = 96
 
 
@@ -23,13 +22,11 @@ def unpack(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
     k = (raw.shape[-1] - 2) // 3
     logits, offsets, widths, shift, stretch = raw.split([k, k, k, 1, 1], -1)
-    outermost = 3 * (k - 1) / (k + 1)
-    spread = torch.linspace(-outermost, outermost, k, dtype=raw.dtype, device=raw.device)
     stretch = stretch.expand_as(offsets)
-    location = shift + offsets + spread * torch.sigmoid(stretch + stretch)
-    span = _MAX_LOG_SCALE - _MIN_LOG_SCALE
+    location = shift + offsets + spread(k, raw) * torch.sigmoid(stretch + stretch)
+    span = MAX_LOG_SCALE - MIN_LOG_SCALE
     unit = torch.sigmoid(0.7 * (widths + stretch) + 0.9)
-    return logits.log_softmax(-1), location, (_MIN_LOG_SCALE + span * unit).exp()
+    return logits.log_softmax(-1), location, (MIN_LOG_SCALE + span * unit).exp()
 
 
 def log_mass(
@@ -51,11 +48,7 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     The CDF is evaluated once, at knots placed around every component, and its
     logit is interpolated: exact for one component, and close in every tail.
     """
-    k = weight.shape[-1]
-    like: dict[str, Any] = {"dtype": weight.dtype, "device": weight.device}
-    each = max(2, _KNOTS // k)
-    # Components get different offsets, so those that coincide share the work.
-    offsets = 1.5 * torch.linspace(-2, 2, each * k, **like).sinh().view(each, k)
+    offsets = knot_offsets(weight.shape[-1], weight)
     reach = (math.log(2 * n) + 0.5) * scale
     knots = torch.cat(
         [
@@ -74,8 +67,25 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     slot = (cdf.detach() * n + 0.5).long().clamp_(0, n)
     counts = slot.new_zeros(slot.shape[0], n + 1).scatter_add_(1, slot, torch.ones_like(slot))
     above = counts[:, :n].cumsum(1).clamp_(1, knots.shape[1] - 1)
-    logit, wanted = cdf.logit(1e-6), torch.linspace(0.5 / n, 1 - 0.5 / n, n, **like).logit()
+    logit, wanted = cdf.logit(1e-6), level_logits(n, weight)
     below = above - 1
     low, high = logit.gather(1, below), logit.gather(1, above)
     share = ((wanted - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)
     return torch.lerp(knots.gather(1, below), knots.gather(1, above), share)
+
+
+def spread(k: int, like: Tensor) -> Tensor:
+    """Where the k components start out."""
+    outermost = 3 * (k - 1) / (k + 1)
+    return torch.linspace(-outermost, outermost, k, dtype=like.dtype, device=like.device)
+
+
+def knot_offsets(k: int, like: Tensor) -> Tensor:
+    """Each component's knots (m, k), in its scale. They differ, so coinciding ones share work."""
+    each = max(2, _KNOTS // k)
+    even = torch.linspace(-2, 2, each * k, dtype=like.dtype, device=like.device)
+    return 1.5 * even.sinh().view(each, k)
+
+
+def level_logits(n: int, like: Tensor) -> Tensor:
+    return torch.linspace(0.5 / n, 1 - 0.5 / n, n, dtype=like.dtype, device=like.device).logit()

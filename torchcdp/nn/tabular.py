@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchcdp.checks import holds_data
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
 from torchcdp.nn.warp import Warp
@@ -68,18 +69,30 @@ class TabularNet(nn.Module):
 
     def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's mixture, for its own expanded rows (members, B, width)."""
-        h = inputs.to(self.weights[0].dtype)
-        for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            h = torch.baddbmm(bias, h.relu_() if i else h, weight)
-        return mixture.unpack(h)
+        return mixture.unpack(self._layers(inputs))
+
+    def _layers(self, inputs: Tensor) -> Tensor:
+        # Iterating over a ParameterList itself is slow next to one row's arithmetic.
+        weights, biases = self.weights._parameters.values(), self.biases._parameters.values()
+        h = inputs
+        for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
+            assert weight is not None and bias is not None
+            h = torch.baddbmm(bias, h.relu_() if i else h.to(weight.dtype), weight)
+        return h
 
     def forward(self, x: Tensor) -> Tensor:
-        if torch.compiler.is_compiling() or x.device.type != "cpu":
+        if not x.is_cpu or not holds_data(x) or torch.is_grad_enabled():
             return self._grid(x)
-        # CPU kernels round a ragged remainder differently. Whole blocks have none,
+        from torchcdp.nn import fused
+
+        # CPU matrix products round a ragged remainder differently. Whole blocks have none,
         # so a row's grid does not depend on the batch that it is in.
         padded = torch.cat([x, x.new_zeros(-len(x) % _BLOCK, x.shape[1])])
-        return torch.cat([self._grid(rows) for rows in padded.split(_CHUNK)])[: len(x)]
+        raw = []
+        for rows in padded.split(_CHUNK):
+            inputs = fused.expand(self.features, rows).expand(self.config["members"], -1, -1)
+            raw.append(self._layers(inputs).transpose(0, 1))
+        return fused.grid(torch.cat(raw)[: len(x)], self.warp, self.config["quantiles"])
 
     def _grid(self, x: Tensor) -> Tensor:
         members = self.config["members"]

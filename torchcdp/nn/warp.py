@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-__all__ = ["Warp", "centre_and_spread"]
+__all__ = ["REACH", "Warp", "centre_and_spread"]
 
-_REACH = 6.0  # the table spans z in [-_REACH, _REACH]
+REACH = 6.0  # the table spans z in [-REACH, REACH]
 _STEPS = 1536
-_STEP = 2 * _REACH / _STEPS
+_STEP = 2 * REACH / _STEPS
 _BANDWIDTH = 0.6  # in z
 
 
@@ -40,7 +40,7 @@ class Warp(nn.Module):
 
     def rescale(self, centre: float, spread: float) -> None:
         """Use a generic shape: linear near `centre`, logarithmic far from it."""
-        z = np.linspace(-_REACH, _REACH, _STEPS + 1)
+        z = np.linspace(-REACH, REACH, _STEPS + 1)
         self._store(centre + spread * np.sinh(z), 0.0)
 
     def adapt(self, y: Tensor) -> None:
@@ -58,7 +58,7 @@ class Warp(nn.Module):
     def forward(self, z: Tensor) -> Tensor:
         """Map z (*) to float64 targets (*)."""
         table = self.table_bits.view(torch.float64)
-        position = ((z + _REACH) / _STEP).clamp(0, _STEPS)
+        position = ((z + REACH) / _STEP).clamp(0, _STEPS)
         # A NaN must come out as NaN, not as a wild index.
         cell = position.detach().nan_to_num().long().clamp_max(_STEPS - 1)
         flat = cell.flatten()
@@ -84,7 +84,7 @@ class Warp(nn.Module):
         atom = last > first
         start = torch.where(atom, first, middle - radius)
         width = torch.where(atom, last - first, 2 * radius)
-        return (start * _STEP - _REACH).float(), (width * _STEP).float()
+        return (start * _STEP - REACH).float(), (width * _STEP).float()
 
 
 def _point_masses(counts: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def _table(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
     def step_at(rank: np.ndarray) -> np.ndarray:
         z = torch.special.ndtri(torch.from_numpy(rank / n)).numpy()
-        return (z.clip(-_REACH, _REACH) + _REACH) / _STEP
+        return (z.clip(-REACH, REACH) + REACH) / _STEP
 
     n, above, atom = counts.sum(), counts.cumsum(), _point_masses(counts)
     starts = np.ceil(step_at((above - counts)[atom])).astype(int)
