@@ -79,7 +79,9 @@ def literal_algorithm() -> None:
 def peers(device: str) -> None:
     x, y = (values.numpy() for values in synthetic.izbicki(22_000))
     train, calibration, test = (x[:1000], y[:1000]), (x[1000:2000], y[1000:2000]), x[2000:]
-    booster = LGBMRegressor(objective="quantile", n_estimators=300, learning_rate=0.05, verbose=-1)
+    booster = LGBMRegressor(
+        objective="quantile", alpha=0.5, n_estimators=300, learning_rate=0.05, verbose=-1
+    )
     mapie = ConformalizedQuantileRegressor(booster, 0.9).fit(*train).conformalize(*calibration)
     forest = RandomForestQuantileRegressor(min_samples_leaf=5, n_jobs=-1, random_state=0).fit(
         *train
