@@ -30,7 +30,8 @@ NETS = pytest.mark.parametrize("make", [lambda: None, own_net], ids=["default", 
 def grids(net=None, x=X, y=Y, new=X, seed=0, epochs=2, **settings):
     forecaster = Forecaster(net)
     fit(forecaster, x, y, seed=seed, settings=Settings(epochs=epochs, **settings))
-    return forecaster(forecaster.encode(new)).detach()
+    with torch.no_grad():
+        return forecaster(forecaster.encode(new))
 
 
 def test_the_default_network_finds_the_truth_among_noise_features():
