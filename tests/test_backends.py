@@ -38,6 +38,17 @@ def test_solve(pair, generator, rows, items, counts, budgets, dtype):
         assert torch.equal(*(kernels.solve(start, extend, counts, budgets) for kernels in pair))
 
 
+@pytest.mark.parametrize("items", [255, 256, 257, 300])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_skips_reach_items_at_the_limit_of_a_byte(generator, items, dtype):
+    widths = tied_widths(generator, 40, items, dtype) + 1
+    widths[:20, -4:-1] = -0.0
+    query = widths, widths, [3, 140, items - 1], [2, 3, 2]
+    runs = select("numba", CPU).solve(*query)
+    assert torch.equal(runs, select("torch", CPU).solve(*query))
+    assert runs[0, 0, 0].tolist() == [items - 4, items - 1]
+
+
 def test_a_run_longer_than_a_byte_counts(backend):
     widths = torch.ones(1, 258)
     widths[0, 0] = 2

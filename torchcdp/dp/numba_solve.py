@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp.chunks import working_bytes
-from torchcdp.dp.numba_simd import relax
-from torchcdp.dp.table import check_table, length_dtype, table_bytes
+from torchcdp.dp.numba_simd import sweep
+from torchcdp.dp.table import check_table, index_dtype
 from torchcdp.dp.threads import kernel, over_rows
 
 __all__ = ["solve"]
@@ -21,7 +21,8 @@ _LANES = 32
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
     rows, items = start.shape
     k, spare = max(budgets), items - min(counts)
-    size = table_bytes(items, counts, k)
+    dtype = index_dtype(items - 1)
+    size = k * max(counts) * ((spare + 1) * dtype.itemsize + start.element_size())
     check_table(size, items, k)
     # With s items skipped, no query needs more than reach[s] covered ones.
     reach = np.zeros(spare + 1, np.int64)
@@ -29,10 +30,9 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
         reach[: items - count + 1] = count
     queries = np.array([counts, budgets], np.int64)
     lanes = _LANES if rows >= 8 and _LANES * size <= working_bytes(start.device) else 1
-    dtype = torch.empty(0, dtype=length_dtype(counts)).numpy().dtype
 
     def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:
-        table = np.empty((max(counts), spare + 1, k, lanes), dtype)
+        table = torch.empty(spare + 1, k, max(counts), lanes, dtype=dtype, device="cpu").numpy()
         _solve(start, extend, reach, queries, (0,) * lanes, table, runs)
 
     runs = torch.empty(rows, len(counts), k, 2, dtype=torch.int64, device="cpu")
@@ -51,33 +51,29 @@ def _solve(
     runs: np.ndarray,
 ) -> None:
     rows, items = start.shape
-    most, skips, k, _ = table.shape
+    skips, k, most, _ = table.shape
     lanes = len(tile)
     starts = np.zeros((items, lanes), start.dtype)
     extends = np.zeros((items, lanes), start.dtype)
-    # Index 0 of the first two axes is a border: no skip to undo, no interval to spend.
-    best = np.empty((skips + 1, k + 1, lanes), start.dtype)
-    running = np.empty_like(best)
-    length = np.zeros(best.shape, table.dtype)
+    # By runs allowed and items covered; each further skip updates it in place.
+    best = np.empty((k + 1, most + 1, lanes), start.dtype)
+    arrays = starts, extends, best, best, table, table
     for top in range(0, rows, lanes):
         filled = min(lanes, rows - top)
         for lane in range(filled):
             for item in range(items):
                 starts[item, lane] = start[top + lane, item]
                 extends[item, lane] = extend[top + lane, item]
-        best[0], best[1:], running[:] = math.inf, 0, math.inf
-        for item in range(items):
-            # Both loops descend, so that each state reads its neighbours before they change.
-            for s in range(min(item, skips - 1), max(item - most, -1), -1):
-                if item - s >= reach[s]:
-                    continue
-                for i in range(k, 0, -1):
-                    here = ((s + 1) * (k + 1) + i) * lanes
-                    entry = (((item - s) * skips + s) * k + i - 1) * lanes
-                    at = (item * lanes, here, here - lanes, here - (k + 1) * lanes, entry)
-                    relax(tile, (starts, extends), (best, running), (length, table), at)
-            if item < skips:
-                best[item + 1, 0] = math.inf
+        best.fill(math.inf)
+        best[:, 0] = 0
+        for s in range(skips):
+            for i in range(k):
+                fewer, entry = i * (most + 1) * lanes, (s * k + i) * most * lanes
+                here = fewer + (most + 2) * lanes
+                # The first sweep beats infinity everywhere, and so ignores `earlier`.
+                earlier = entry - k * most * lanes if s else entry
+                offsets = s * lanes, s * lanes, fewer, here, earlier, entry
+                sweep(tile, arrays, offsets, s, reach[s])
         for query in range(queries.shape[1]):
             for lane in range(filled):
                 count, budget = queries[0, query], queries[1, query]
@@ -95,19 +91,24 @@ def _trace(
     row: int,
     query: int,
 ) -> None:
-    skipped, used = items - count, 0
+    """Read two entries a run, however many items lie between the runs.
+
+    An entry below `count` is the length, less one, of a run that ends at its state. Any other
+    entry is the item before which the last run stops.
+    """
+    skipped, slot = items - count, budget
     while count > 0:
-        length = table[count - 1, skipped, budget - 1 - used, lane]
-        if length == 0:
-            skipped -= 1
-            continue
-        # Runs turn up from right to left.
-        for slot in range(used, 0, -1):
-            runs[row, query, slot, 0] = runs[row, query, slot - 1, 0]
-            runs[row, query, slot, 1] = runs[row, query, slot - 1, 1]
-        runs[row, query, 0, 1] = count + skipped
-        count -= length
-        runs[row, query, 0, 0] = count + skipped
-        used += 1
-    for slot in range(used, runs.shape[2]):
-        runs[row, query, slot, 0] = runs[row, query, slot, 1] = items
+        slot -= 1
+        stop = table[skipped, slot, count - 1, lane]
+        skipped = stop - count if stop >= count else skipped
+        runs[row, query, slot, 1] = count + skipped
+        count -= table[skipped, slot, count - 1, lane] + 1
+        runs[row, query, slot, 0] = count + skipped
+    # Runs turn up from right to left, which leaves the unused slots in front.
+    used = budget - slot
+    if slot:
+        for place in range(used):
+            runs[row, query, place, 0] = runs[row, query, place + slot, 0]
+            runs[row, query, place, 1] = runs[row, query, place + slot, 1]
+    for place in range(used, runs.shape[2]):
+        runs[row, query, place, 0] = runs[row, query, place, 1] = items

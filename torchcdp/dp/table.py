@@ -1,23 +1,15 @@
 """The size of the DP's traceback table, which decides how many rows are solved at once."""
 
-from collections.abc import Sequence
-
 import torch
 
-__all__ = ["check_table", "length_dtype", "table_bytes"]
+__all__ = ["check_table", "index_dtype"]
 
 _LARGEST_TABLE = 2**31
 
 
-def length_dtype(counts: Sequence[int]) -> torch.dtype:
-    """The narrowest type that holds the length of any run."""
-    most = max(counts)
+def index_dtype(most: int) -> torch.dtype:
+    """The narrowest type for entries from 0 to `most`."""
     return torch.uint8 if most < 2**8 else torch.int16 if most < 2**15 else torch.int32
-
-
-def table_bytes(items: int, counts: Sequence[int], k: int) -> int:
-    """The size of one row's table."""
-    return k * max(counts) * (items - min(counts) + 1) * length_dtype(counts).itemsize
 
 
 def check_table(size: int, items: int, k: int) -> None:

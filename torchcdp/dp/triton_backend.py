@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcdp.dp import triton_kernels as kernels
 from torchcdp.dp.chunks import row_chunks, working_bytes
-from torchcdp.dp.table import check_table, length_dtype, table_bytes
+from torchcdp.dp.table import check_table, index_dtype
 from torchcdp.dp.torch_sets import assemble, locate
 
 __all__ = ["assemble", "check_device", "locate", "slopes", "solve", "walk"]
@@ -34,7 +34,8 @@ def check_device(device: torch.device) -> None:
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
     total, items = start.shape
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
-    row_bytes = table_bytes(items, counts, k) + skips * k * (4 * start.element_size() + 8)
+    dtype = index_dtype(most)
+    row_bytes = skips * k * (most * dtype.itemsize + 4 * start.element_size() + 8)
     check_table(row_bytes, items, k)
     slots = triton.next_power_of_2(k)
     # Rows share a program unless one fills a tile alone. Scratch comes in whole programs.
@@ -50,7 +51,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
         scratch = (
             start.new_empty(4 * plane),
             start.new_empty(2 * plane, dtype=torch.int32),
-            start.new_empty(most * plane, dtype=length_dtype(counts)),
+            start.new_empty(most * plane, dtype=dtype),
         )
         sizes = items, most, skips, k, len(counts)
         tensors = *inputs, *scratch, runs[part]
