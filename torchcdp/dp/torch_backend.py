@@ -76,7 +76,7 @@ def _trace(table: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
     row = torch.arange(rows, device=table.device).repeat(queries.shape[1])
     choices = torch.arange(skips, device=table.device)[:, None]
     before = torch.arange(height - 1, dtype=torch.int32, device=table.device)[:, None]
-    widths = pad(extend, (0, 0, 0, height + skips - 2 - items)).contiguous()
+    widths = torch.cat([extend, extend.new_zeros(height + skips - 2 - items, rows)])
     widths = widths.as_strided((height - 1, skips * rows), (rows, 1))
     skipped, runs = items - count, []
     for remaining in reversed(range(k)):
