@@ -15,6 +15,7 @@ __all__ = [
     "as_target",
     "check_alpha",
     "check_choice",
+    "check_count",
     "check_finite",
     "check_k",
     "check_lengths",
@@ -109,10 +110,16 @@ def exact(level: float) -> Fraction:
     return simple if 0 < simple < 1 else Fraction(level)
 
 
+def check_count(value: Any, name: str, of: str = "") -> int:
+    """Check a whole number from 1; `of` says in the error what it counts."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        unit = f" of {of}" if of else ""
+        raise ValueError(f"{name} must be a whole number{unit}, at least 1, got {value!r}")
+    return int(value)
+
+
 def check_k(k: Any) -> int:
-    if isinstance(k, bool) or not isinstance(k, Integral) or int(k) < 1:
-        raise ValueError(f"k must be a whole number of intervals, at least 1, got {k!r}")
-    return int(k)
+    return check_count(k, "k", "intervals")
 
 
 def check_choice(value: Any, name: str, options: Collection[str]) -> str:

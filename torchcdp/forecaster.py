@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcdp.checks import as_real, as_target, check_lengths, holds_data
-from torchcdp.nn.heads import Head
+from torchcdp.nn.heads import Head, find_heads
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.tabular import TabularNet
 from torchcdp.storage import pack, unpack
@@ -61,7 +61,7 @@ class Forecaster(nn.Module):
         super().__init__()
         if net is not None and not isinstance(net, nn.Module):
             raise TypeError(f"net must be a torch.nn.Module or None, got {type(net).__name__}")
-        if levels is not None and (net is None or _heads(net)):
+        if levels is not None and (net is None or find_heads(net)):
             raise ValueError(
                 "levels describes the outputs of your own quantile model; the default network "
                 "and the heads set their own, so leave it out"
@@ -129,7 +129,7 @@ class Forecaster(nn.Module):
         # Hooks find the head's input wherever in the user's module the head sits.
         calls: list[tuple[Any, ...]] = []
         hooks = [
-            head.register_forward_hook(lambda *call: calls.append(call)) for head in _heads(net)
+            head.register_forward_hook(lambda *call: calls.append(call)) for head in find_heads(net)
         ]
         try:
             grid = _check_grid(net(x), x, self.levels)
@@ -184,10 +184,6 @@ class Forecaster(nn.Module):
         if self.net is None:
             raise RuntimeError("the default network does not exist yet; call fit first")
         return self.net
-
-
-def _heads(net: nn.Module) -> list[Head]:
-    return [module for module in net.modules() if isinstance(module, Head)]
 
 
 def _for_own_net(x: Any, net: nn.Module) -> Tensor:

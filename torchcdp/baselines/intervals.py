@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.baselines.base import Baseline, widen
+from torchcdp.dp.grids import quantiles_at
 from torchcdp.sets import IntervalSet
 
 __all__ = ["CQR", "DCPQR", "DCPQRStar", "Split"]
@@ -17,12 +18,8 @@ def _tail_slope(grid: Tensor) -> Tensor:
 
 def _quantile(grid: Tensor, levels: Tensor, level: Tensor) -> Tensor:
     """Each row's quantile function at any real `level`, of shape (m,) or (B, m)."""
-    level = level.expand(len(grid), -1).contiguous()
     inner = level.clamp(levels[0], levels[-1])
-    cell = torch.searchsorted(levels, inner).clamp(1, len(levels) - 1) - 1
-    part = (inner - levels[cell]) / levels.diff()[cell]
-    inside = grid.gather(1, cell).lerp(grid.gather(1, cell + 1), part)
-    return inside + (level - inner) * _tail_slope(grid)
+    return quantiles_at(grid, levels, inner) + (level - inner) * _tail_slope(grid)
 
 
 def _level(grid: Tensor, levels: Tensor, y: Tensor, *, highest: bool) -> Tensor:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.checks import as_real, check_alpha, check_finite, check_k, exact
+from torchcdp.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.dp import Chain
 from torchcdp.dp.chunks import row_chunks
@@ -122,8 +122,8 @@ def _check_options(alpha: float, gamma: Any, delta: Any, m: Any) -> None:
         raise ValueError(f"gamma must be at least 0 and below alpha={alpha}, got {gamma!r}")
     if delta not in (None, "paper") and not (isinstance(delta, Real) and 0 <= float(delta) <= 1):
         raise ValueError(f"delta must be 'paper' or a number from 0 to 1, got {delta!r}")
-    if m is not None and (isinstance(m, bool) or not isinstance(m, Integral) or int(m) < 1):
-        raise ValueError(f"m must be a whole number of nested sets, at least 1, got {m!r}")
+    if m is not None:
+        check_count(m, "m", "nested sets")
 
 
 def _threshold_error(n: int, alpha: float) -> float:

@@ -11,7 +11,7 @@ from torchcdp.nn import mixture
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.warp import Warp, centre_and_spread
 
-__all__ = ["Head", "MixtureHead", "QuantileHead"]
+__all__ = ["Head", "MixtureHead", "QuantileHead", "find_heads"]
 
 
 class Head(nn.Module):
@@ -94,8 +94,7 @@ class MixtureHead(Head):
         self.warp.rescale(*centre_and_spread(y))
 
     def _loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        start, width = self.warp.interval(y)
-        return (width.log() - mixture.log_mass(*mixture.unpack(raw), start, width)).mean()
+        return mixture.losses(mixture.unpack(raw), *self.warp.interval(y)).mean()
 
 
 class QuantileHead(Head):
@@ -139,6 +138,10 @@ class QuantileHead(Head):
         centre, spread = self.scale_bits.view(torch.float64).unbind()
         grid = self._standard(raw)
         return pinball_loss(grid, ((y - centre) / spread).to(grid.dtype), self._levels(grid))
+
+
+def find_heads(net: nn.Module) -> list[Head]:
+    return [module for module in net.modules() if isinstance(module, Head)]
 
 
 def _check_count(value: Any, name: str, least: int) -> None:

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-__all__ = ["knot_offsets", "level_logits", "log_mass", "quantiles", "spread", "unpack"]
+__all__ = ["knot_offsets", "level_logits", "log_mass", "losses", "quantiles", "spread", "unpack"]
 
 MIN_LOG_SCALE, MAX_LOG_SCALE = -6.0, 1.0
 _KNOTS = 96
@@ -40,6 +40,11 @@ def log_mass(
     # The floor keeps far components from filling the gradient with slow subnormals.
     terms = log_weight + each
     return terms.maximum(terms.detach().amax(-1, keepdim=True) - 25).logsumexp(-1)
+
+
+def losses(parts: tuple[Tensor, Tensor, Tensor], start: Tensor, width: Tensor) -> Tensor:
+    """The negative log-likelihood (*) of each label's interval, per unit of its width."""
+    return width.log() - log_mass(*parts, start, width)
 
 
 def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor:

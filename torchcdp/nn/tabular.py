@@ -103,6 +103,5 @@ class TabularNet(nn.Module):
 
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """The members' mean negative log-likelihood."""
-        start, width = self.warp.interval(y)
         parts = self.mixtures(self.features(x).expand(self.config["members"], -1, -1))
-        return (width.log() - mixture.log_mass(*parts, start, width)).mean()
+        return mixture.losses(parts, *self.warp.interval(y)).mean()

@@ -78,8 +78,7 @@ class EnsembleTask(Task):
             inputs = self.net.features(self.x[rows])
         else:
             inputs = F.embedding(rows, self.inputs)
-        start, width = self.start[rows], self.width[rows]
-        return (width.log() - mixture.log_mass(*self.net.mixtures(inputs), start, width)).mean(1)
+        return mixture.losses(self.net.mixtures(inputs), self.start[rows], self.width[rows]).mean(1)
 
     def forward(self, rows: Tensor) -> Tensor:
         # The group lasso pulls all weights that leave a useless column to zero together.

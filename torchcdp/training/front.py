@@ -95,10 +95,7 @@ def _fit_own(
     before = copy.deepcopy(forecaster.state_dict())
     try:
         forecaster.encoding = None
-        if is_frame(x):
-            from torchcdp.data.encoding import Encoding
-
-            forecaster.encoding = Encoding.numeric(x)
+        forecaster.remember_columns(x)
         x = forecaster.encode(x).detach()
         check_lengths(len(x), len(y), "y")
         task = OwnTask(forecaster, x, y, device, settings)

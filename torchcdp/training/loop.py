@@ -46,6 +46,7 @@ class Task(nn.Module):
     plan: Plan
     max_gradient_norm: float | None = None
     may_skip_parameters = False
+    needs_finite_x = False
 
     def forward(self, rows: Tensor) -> Tensor:
         """The training loss, for row indices (members, B)."""
@@ -168,7 +169,7 @@ class _Run:
     def _fail(self, what: str) -> NoReturn:
         x = self.task.x
         bad_rows = (~x.isfinite()).reshape(len(x), -1).any(1).nonzero()
-        if self.task.may_skip_parameters and len(bad_rows):
+        if self.task.needs_finite_x and len(bad_rows):
             cause = f"row {int(bad_rows[0])} of x holds NaN or infinity, and net passes it on"
         elif self.step == 0:
             cause = (

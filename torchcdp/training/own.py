@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcdp.dp.grids import default_levels
 from torchcdp.forecaster import Forecaster
-from torchcdp.nn.heads import Head
+from torchcdp.nn.heads import find_heads
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.warp import centre_and_spread
 from torchcdp.training.loop import Plan, Task
@@ -22,6 +22,7 @@ class OwnTask(Task):
 
     max_gradient_norm = 5.0
     may_skip_parameters = True
+    needs_finite_x = True
 
     def __init__(
         self, forecaster: Forecaster, x: Tensor, y: Tensor, device: torch.device, settings: Settings
@@ -40,7 +41,7 @@ class OwnTask(Task):
     @torch.no_grad()
     def _scale_target(self) -> None:
         forecaster = self.forecaster.eval()
-        heads = [module for module in forecaster.modules() if isinstance(module, Head)]
+        heads = find_heads(forecaster)
         for head in heads:
             head.adapt(self.y)
         # This first call also checks the output's shape, and builds lazy layers.

@@ -3,7 +3,9 @@
 import math
 import os
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
+
+from torchcdp.checks import check_count
 
 __all__ = ["Settings"]
 
@@ -28,12 +30,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size"):
-            value = getattr(self, name)
-            if value is None:
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-                raise ValueError(f"{name} must be a whole number, at least 1, got {value!r}")
-            object.__setattr__(self, name, int(value))
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(value, name))
         if self.lr is not None:
             if not isinstance(self.lr, Real) or not 0 < self.lr < math.inf:
                 raise ValueError(f"lr must be a positive number, got {self.lr!r}")
