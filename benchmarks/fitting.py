@@ -6,7 +6,8 @@ python benchmarks/fitting.py [device=cuda]
 import time
 from functools import partial
 
-from timing import hardware, parse_options, print_table, seconds
+from markdown_table import print_table
+from timing import hardware, parse_options, seconds
 
 import torchcdp
 from torchcdp.data import synthetic

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from lightgbm import LGBMRegressor
 from mapie.regression import ConformalizedQuantileRegressor
+from markdown_table import print_table
 from quantile_forest import RandomForestQuantileRegressor
-from timing import calibrated, draws, hardware, parse_options, print_table, seconds
+from timing import calibrated, draws, hardware, parse_options, seconds
 
 import torchcdp
 from torchcdp.data import synthetic

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from paper_output import mean_and_error, panels, print_table, save
+from markdown_table import print_table
+from paper_output import mean_and_error, panels, save
 
 from torchcdp import conformal_set, plots
 from torchcdp.baselines import kde_set, split_set
@@ -102,7 +103,7 @@ def sweep_settings(repetitions: int, output: Path) -> None:
     save(figure, output / "paper-label-settings.png")
     header = ["data, n, coverage, k", "optimum", "defaults", "defaults, worst k up to 10"]
     header += ["the paper's settings", "KDE, best bandwidth"]
-    print_table("Labels only: mean volume (true coverage)", header, rows)
+    print_table(header, rows, "Labels only: mean volume (true coverage)")
 
 
 def sweep_problems(repetitions: int, output: Path) -> None:
@@ -141,7 +142,7 @@ def count_point_masses(repetitions: int) -> None:
         mass = synthetic.true_mass(case.name, sets).mean()
         rows.append([str(k), f"{np.median(sets.volume):g}", f"{exact}", f"{mass:.3f}"])
     header = ["k", "median volume", f"sets of {repetitions} that are {{0, 2}}", "true coverage"]
-    print_table("censored_gaussian, n = 2000, coverage 0.3", header, rows)
+    print_table(header, rows, "censored_gaussian, n = 2000, coverage 0.3")
 
 
 def run(repetitions: int, output: Path) -> None:

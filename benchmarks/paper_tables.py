@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from paper_output import mean_and_error, panels, print_table, save
+from markdown_table import print_table
+from paper_output import mean_and_error, panels, save
 
 from torchcdp import ConformalRegressor, IntervalSet, metrics, plots
 from torchcdp.baselines import CQR, DCPQR, CDSplit, DCPQRStar, HPDSplit
@@ -110,7 +111,7 @@ def table(name: str, fit: Callable, seeds: int, output: Path) -> None:
             ]
         )
     header = ["method", "the paper", "ours", "optimum", "pieces", "conditional error"]
-    print_table(f"{name}, {fit.__name__}, {seeds} seeds: mean volume (coverage)", header, rows)
+    print_table(header, rows, f"{name}, {fit.__name__}, {seeds} seeds: mean volume (coverage)")
 
 
 def run(seeds: int, output: Path) -> None:

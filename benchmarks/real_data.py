@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from markdown_table import print_table
 
 import torchcdp
 from torchcdp import IntervalSet, metrics
@@ -136,8 +137,7 @@ def forest(x: pd.DataFrame, y: np.ndarray, rows: Split, seed: int) -> Results:
 
 def intervals(low: np.ndarray, high: np.ndarray) -> IntervalSet:
     """One interval a row, empty where the ends cross."""
-    low, high = (torch.from_numpy(np.where(low <= high, end, np.nan)) for end in (low, high))
-    return IntervalSet(low[:, None], high[:, None])
+    return IntervalSet.union(torch.from_numpy(low)[:, None], torch.from_numpy(high)[:, None])
 
 
 MODELS = {"torchcdp": ours, "mapie": mapie, "forest": forest}
@@ -202,13 +202,13 @@ def print_tables(output: Path) -> None:
         "Seconds to fit": lambda r: f"{r.seconds.mean():.1f}",
     }
     for title, cell in cells.items():
-        print(f"\n{title}\n\n| data | {' | '.join(METHODS.values())} |")
-        print("|" + "---|" * (len(METHODS) + 1))
+        rows = []
         for name in DATA:
             groups = [results[(results.data == name) & (results.method == m)] for m in METHODS]
             row = [cell(group) if len(group) else "" for group in groups]
             if set(row) - {"", "nan"}:
-                print(f"| {name} | {' | '.join(row)} |")
+                rows.append([name, *row])
+        print_table(["data", *METHODS.values()], rows, title)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+from markdown_table import print_table
 from real_data import load
 
 import torchcdp
@@ -48,18 +49,15 @@ def trial(name: str, seed: int) -> list[dict]:
     return records
 
 
-def print_table(output: Path) -> None:
-    print(
-        "| data | k | mean volume | optimum | coverage | mean error | 95th percentile | seconds |"
-    )
-    print(f"|{'---|' * 8}")
-    for _, r in pd.DataFrame(load(output)).groupby(["data", "k"], sort=False):
-        name, k = r.data.iloc[0], int(r.k.iloc[0])
-        print(
-            f"| {name} | {k} | {r.volume.mean():.3f} ± {r.volume.sem():.3f} "
-            f"| {synthetic.optimal_volume(name, 1 - ALPHA, k):.3f} | {r.coverage.mean():.3f} "
-            f"| {r.mean_error.mean():.3f} | {r.high_error.mean():.3f} | {r.seconds.mean():.1f} |"
-        )
+def print_results(output: Path) -> None:
+    rows = []
+    for (name, k), r in pd.DataFrame(load(output)).groupby(["data", "k"], sort=False):
+        volume = f"{r.volume.mean():.3f} ± {r.volume.sem():.3f}"
+        optimum = synthetic.optimal_volume(name, 1 - ALPHA, k)
+        figures = optimum, r.coverage.mean(), r.mean_error.mean(), r.high_error.mean()
+        rows.append([name, k, volume, *(f"{f:.3f}" for f in figures), f"{r.seconds.mean():.1f}"])
+    header = ["data", "k", "mean volume", "optimum", "coverage", "mean error", "95th percentile"]
+    print_table([*header, "seconds"], rows)
 
 
 def main() -> None:
@@ -78,7 +76,7 @@ def main() -> None:
                 lines = "".join(json.dumps(record) + "\n" for record in trial(name, seed))
                 with args.results.open("a") as file:
                     file.write(lines)
-    print_table(args.results)
+    print_results(args.results)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from timing import calibrated, draws, hardware, parse_options, print_table, seconds
+from markdown_table import print_table
+from timing import calibrated, draws, hardware, parse_options, seconds
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcdp

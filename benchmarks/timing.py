@@ -56,9 +56,3 @@ def calibrated(columns: int = 129, device: str = "cpu", **settings: object) -> C
     rows = draws(2000, columns + 1, device, seed=1)
     model = ConformalRegressor(nn.Identity(), **settings)
     return model.calibrate(rows[:, 1:].sort().values, rows[:, 0])
-
-
-def print_table(header: list[str], rows: list[list[object]]) -> None:
-    for row in header, ["---"] * len(header), *rows:
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
