@@ -19,6 +19,15 @@ def generator():
     return torch.Generator().manual_seed(0)
 
 
+def run_examples(page, examples):
+    """Run a page's examples in order, in one namespace."""
+    namespace = {"__name__": "example"}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for number, code in enumerate(examples, 1):
+            exec(compile(code, f"{page}, example {number}", "exec"), namespace)
+
+
 def pytest_configure():
     # Parallel workers, and the processes that they start, would fight over the cores.
     if "PYTEST_XDIST_WORKER" in os.environ:

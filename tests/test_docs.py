@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 import pytest
-import torch
+from conftest import run_examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,11 +15,7 @@ def examples(page):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        for number, code in enumerate(examples(page), 1):
-            exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
+    run_examples(page.name, examples(page))
 
 
 def test_links_lead_somewhere():

@@ -1,0 +1,41 @@
+"""Files that an earlier release wrote give the results that they gave then."""
+
+import numpy as np
+import pytest
+from released import CASES, FIXTURES, make_net
+from safetensors.torch import load_file
+
+import torchcdp
+
+V1 = FIXTURES / "v1"
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return load_file(V1 / "expected.safetensors")
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_version_1_models(name, saved_again, expected, tmp_path):
+    model = torchcdp.load(V1 / f"{name}.safetensors", net=make_net(name))
+    if saved_again:
+        model.save(tmp_path / "model.safetensors")
+        model = torchcdp.load(tmp_path / "model.safetensors", net=make_net(name))
+    x, y = expected.get(f"{name}.x", expected["x"]), expected["y"]
+    options = {option: expected[option] for option in CASES[name].get("options", ())}
+    results = {
+        "sets": model.predict(x, [0.02, 0.1, 0.5], **options),
+        "scores": model.score(x, y),
+        "p_values": model.p_value(x, y, **options),
+    }
+    # Matrix products round differently from one CPU to the next.
+    slack = 0 if name == "identity" else 2e-3
+    for kind, result in results.items():
+        np.testing.assert_allclose(result, expected[f"{name}.{kind}"], rtol=slack, atol=slack / 10)
+
+
+def test_version_1_online_calibrator(expected):
+    online = torchcdp.OnlineCalibrator.load(V1 / "online.safetensors", net=make_net("mixture"))
+    sets = online.replay(expected["x"], expected["y"])
+    np.testing.assert_allclose(sets, expected["online.sets"], rtol=1e-3, atol=1e-4)
