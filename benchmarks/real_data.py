@@ -20,7 +20,7 @@ from markdown_table import print_table
 import torchcdp
 from torchcdp import IntervalSet, metrics
 from torchcdp.conformal.ranks import conformal_threshold
-from torchcdp.data.encoding import Encoding
+from torchcdp.inputs.encoding import Encoding
 
 ALPHA, K = 0.1, 4
 DATA = [

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_real, as_target, check_finite
+from torchcdp.inputs.checks import as_real, as_target, check_finite
 from torchcdp.sets import IntervalSet
 
 __all__ = [

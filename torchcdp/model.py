@@ -8,22 +8,30 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchcdp import state, storage, training
-from torchcdp.checks import as_real, check_alpha, check_choice, check_k, check_lengths, check_levels
+from torchcdp import training
 from torchcdp.conformal.calibration import Calibration
 from torchcdp.conformal.groups import Label, as_groups
-from torchcdp.conformal.procedure import Procedure, choose_k
 from torchcdp.conformal.pvalues import tie_shares
-from torchcdp.conformal.seal import Seal
+from torchcdp.conformal.rule import SetRule, choose_k
 from torchcdp.conformal.shards import gather_calibration, unpadded_rows
 from torchcdp.conformal.weights import as_weights
 from torchcdp.dp.backends import BACKENDS
 from torchcdp.dp.chain import OBJECTIVES
 from torchcdp.dp.grids import cdf_at, default_levels, quantiles_at
-from torchcdp.dp.layout import Layout
-from torchcdp.fingerprint import fingerprint
-from torchcdp.forecaster import Forecaster
+from torchcdp.dp.levels import GridLevels
+from torchcdp.inputs.checks import (
+    as_real,
+    check_alpha,
+    check_choice,
+    check_k,
+    check_lengths,
+    check_levels,
+)
+from torchcdp.nn.forecaster import Forecaster
 from torchcdp.sets import IntervalSet
+from torchcdp.storage import file, state
+from torchcdp.storage.checksums import checksums
+from torchcdp.storage.conditions import Conditions
 from torchcdp.streaming import Batch, Runner, check_order
 
 __all__ = ["ConformalRegressor", "load", "restore"]
@@ -81,7 +89,7 @@ class ConformalRegressor(nn.Module):
         self._check_settings()
         self.metadata: dict[str, Any] = {}
         self.validation_volume: float | None = None
-        self._layout = Layout(levels)
+        self._layout = GridLevels(levels)
         self._quantiles_a_row: int | None = None
         self._calibration: Calibration | None = None
         self.forecaster = Forecaster(net, self._layout.levels)
@@ -164,10 +172,10 @@ class ConformalRegressor(nn.Module):
         """
         self._check_settings()
         groups, weights = _row_options(x, groups, weights)
-        scores = self._map(lambda at: self._procedure().score(*at), x, y, True).cpu()
+        scores = self._map(lambda at: self._procedure().score(at.grid, at.y), x, y, True).cpu()
         _check_row_options(len(scores), groups, weights)
-        sums = fingerprint(self.forecaster).tolist()
-        seal = Seal(self._procedure().k, self.alpha, self.objective, len(self.levels), sums)
+        sums = checksums(self.forecaster).tolist()
+        seal = Conditions(self._procedure().k, self.alpha, self.objective, len(self.levels), sums)
         self._calibration = gather_calibration(scores, groups, weights, unpadded_rows(x), seal)
         self.forecaster.remember_columns(x)
         self._calibration.warn_if_small(self.alpha)
@@ -218,7 +226,7 @@ class ConformalRegressor(nn.Module):
         def score(batch: Batch) -> Tensor:
             if self._calibration is not None:
                 self._calibration.seal.check_grid(batch.grid)
-            return self._procedure().score(*batch)
+            return self._procedure().score(batch.grid, batch.y)
 
         return self._map(score, x, y, True)
 
@@ -266,7 +274,7 @@ class ConformalRegressor(nn.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one safetensors file, atomically; `torchcdp.load` opens it."""
-        storage.write(path, "model", self.state_dict())
+        file.write(path, "model", self.state_dict())
 
     def extra_repr(self) -> str:
         return (
@@ -280,12 +288,12 @@ class ConformalRegressor(nn.Module):
         check_choice(self.objective, "objective", OBJECTIVES)
         check_choice(self.backend, "backend", BACKENDS)
 
-    def _procedure(self) -> Procedure:
+    def _procedure(self) -> SetRule:
         if isinstance(self._k, str):
             raise RuntimeError(
                 "k='auto' is chosen by fit, on rows apart from calibration: call fit"
             )
-        return Procedure(self._k, self.alpha, self.objective, self.backend, self._layout)
+        return SetRule(self._k, self.alpha, self.objective, self.backend, self._layout)
 
     def _runner(self) -> Runner:
         if self.net is None:
@@ -298,7 +306,7 @@ class ConformalRegressor(nn.Module):
             raise RuntimeError(
                 f"the model is not calibrated: call {first}calibrate(x, y), anew after every fit"
             )
-        weights = fingerprint(self.forecaster)
+        weights = checksums(self.forecaster)
         self._calibration.seal.check(self.k, self.alpha, self.objective, weights)
         return self._calibration
 
@@ -311,7 +319,9 @@ class ConformalRegressor(nn.Module):
 
         return self._runner().map(noting_width, x, y, labelled)
 
-    def _sets(self, x: Any, thresholds: list[float] | Tensor, seal: Seal, name: str) -> IntervalSet:
+    def _sets(
+        self, x: Any, thresholds: list[float] | Tensor, seal: Conditions, name: str
+    ) -> IntervalSet:
         """Sets `(B, levels)` for shared thresholds, or for ones a row that come from `name`."""
         procedure = self._procedure()
 
@@ -321,7 +331,7 @@ class ConformalRegressor(nn.Module):
                 own = own[at.first_row : at.first_row + len(at.grid)]
                 if len(own) < len(at.grid):
                     raise ValueError(f"x is longer than {name}, of length {len(thresholds)}")
-            return procedure.sets(seal.check_grid(at.grid), own, at.first_row)
+            return procedure.sets(seal.check_grid(at.grid), own)
 
         result = self._runner().map(sets, x, None, False)
         if isinstance(thresholds, Tensor):
@@ -349,7 +359,7 @@ def load(path: str | os.PathLike, net: nn.Module | None = None) -> ConformalRegr
     If it was built on a network of your own, pass one of the same architecture as `net`; the
     saved weights are copied into it.
     """
-    return restore(storage.read(path, "model"), net)
+    return restore(file.read(path, "model"), net)
 
 
 def restore(entries: dict[str, Tensor], net: nn.Module | None) -> ConformalRegressor:
@@ -363,7 +373,7 @@ def restore(entries: dict[str, Tensor], net: nn.Module | None) -> ConformalRegre
 
 
 def _follow_levels(model: ConformalRegressor, _: Any) -> None:
-    model._layout = Layout(model.forecaster.levels)
+    model._layout = GridLevels(model.forecaster.levels)
 
 
 def _row_options(x: Any, groups: Any, weights: Any) -> tuple[list[Label] | None, Tensor | None]:

@@ -8,10 +8,10 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from torchcdp import storage
 from torchcdp.conformal.adaptive import AdaptiveThreshold
 from torchcdp.model import ConformalRegressor, restore
 from torchcdp.sets import IntervalSet
+from torchcdp.storage import file
 from torchcdp.streaming import check_order
 
 __all__ = ["OnlineCalibrator"]
@@ -69,16 +69,16 @@ class OnlineCalibrator:
         """Write the model and the state of the stream to one file, atomically."""
         self._check_model()
         own = {
-            "online.rule": storage.pack({"step": self._rule.step, "level": self.level}),
+            "online.rule": file.pack({"step": self._rule.step, "level": self.level}),
             "online.window": torch.tensor(list(self._rule.window), dtype=torch.float64),
         }
-        storage.write(path, "online", {**self.model.state_dict(), **own})
+        file.write(path, "online", {**self.model.state_dict(), **own})
 
     @classmethod
     def load(cls, path: str | os.PathLike, net: nn.Module | None = None) -> Self:
         """Go on where `save` left off; `net` is as for `torchcdp.load`."""
-        entries = storage.read(path, "online")
-        rule, window = storage.unpack(entries.pop("online.rule")), entries.pop("online.window")
+        entries = file.read(path, "online")
+        rule, window = file.unpack(entries.pop("online.rule")), entries.pop("online.window")
         online = cls(restore(entries, net), rule["step"])
         online._rule = AdaptiveThreshold(window.tolist(), online.model.alpha, **rule)
         return online

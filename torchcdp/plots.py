@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcdp import metrics
-from torchcdp.checks import as_target
+from torchcdp.inputs.checks import as_target
 from torchcdp.sets import IntervalSet
 
 if TYPE_CHECKING:

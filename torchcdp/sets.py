@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_real, holds_data
+from torchcdp.inputs.checks import as_real, holds_data
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ try:
 except ImportError as error:
     raise ImportError("torchcdp.sklearn needs `pip install 'scikit-learn>=1.6'`") from error
 
-from torchcdp.checks import check_alpha
+from torchcdp.inputs.checks import check_alpha
 from torchcdp.model import ConformalRegressor
 from torchcdp.sets import IntervalSet
 

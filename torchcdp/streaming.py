@@ -12,13 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from torchcdp.checks import as_real, as_target, check_lengths
-from torchcdp.distributed import rank
+from torchcdp._distributed import rank
 from torchcdp.dp.grids import sort_rows
-from torchcdp.forecaster import Forecaster
+from torchcdp.inputs.checks import as_real, as_target, check_lengths
+from torchcdp.inputs.errors import rows_from
+from torchcdp.nn.forecaster import Forecaster
 from torchcdp.sets import IntervalSet
-
-__all__ = ["Batch", "Runner", "check_order"]
 
 _PROGRESS_AFTER_SECONDS = 2
 _MODES = threading.RLock()
@@ -34,7 +33,7 @@ class Batch(NamedTuple):
     first_row: int
 
     def sorted_grid(self) -> Tensor:
-        return sort_rows(self.grid, "quantiles", self.first_row)[0]
+        return sort_rows(self.grid, "quantiles")[0]
 
 
 @dataclass
@@ -71,7 +70,7 @@ class Runner:
                 raise ValueError(f"{error} (counting from row {done})") from None
             grid = self.grid(features)
             # Cheaper than no_grad for many small calls; the join below gives ordinary tensors.
-            with torch.inference_mode():
+            with torch.inference_mode(), rows_from(done):
                 results.append(task(Batch(grid, labels.to(grid.device), done)).to(features.device))
             done += len(features)
         if not results:

@@ -6,13 +6,11 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor, nn
 
-from torchcdp.checks import as_target, check_alpha, check_lengths
 from torchcdp.conformal.ranks import conformal_threshold
-from torchcdp.fingerprint import fingerprint
+from torchcdp.inputs.checks import as_target, check_alpha, check_lengths
 from torchcdp.sets import IntervalSet
+from torchcdp.storage.checksums import checksums
 from torchcdp.streaming import check_order
-
-__all__ = ["Baseline", "QuantileModel", "widen"]
 
 
 class QuantileModel(Protocol):
@@ -61,7 +59,7 @@ class Baseline(ABC):
         return self._sets(grid, levels, self._threshold.to(grid.device))
 
     def _weights(self) -> list[int]:
-        return fingerprint(self.model).tolist() if isinstance(self.model, nn.Module) else []
+        return checksums(self.model).tolist() if isinstance(self.model, nn.Module) else []
 
     def _grid(self, x: Any) -> tuple[Tensor, Tensor]:
         grid = self.model.quantiles(x).detach().double().contiguous()

@@ -15,8 +15,6 @@ from torchcdp.baselines.base import Baseline, QuantileModel, widen
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.sets import IntervalSet
 
-__all__ = ["CDSplit", "HPDSplit"]
-
 
 def _density(grid: Tensor, levels: Tensor) -> Tensor:
     # The cap stands in for infinity, which is kept for "too few calibration rows".

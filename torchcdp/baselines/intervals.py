@@ -7,8 +7,6 @@ from torchcdp.baselines.base import Baseline, widen
 from torchcdp.dp.grids import quantiles_at
 from torchcdp.sets import IntervalSet
 
-__all__ = ["CQR", "DCPQR", "DCPQRStar", "Split"]
-
 
 def _tail_slope(grid: Tensor) -> Tensor:
     """Past the grid the quantile function goes on linearly, so a poor model gets finite sets."""

@@ -9,12 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.baselines.base import widen
-from torchcdp.checks import check_alpha
 from torchcdp.conformal.labels import split_labels
 from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.inputs.checks import check_alpha
 from torchcdp.sets import IntervalSet
-
-__all__ = ["kde_set", "split_set"]
 
 
 def split_set(y: Any, alpha: float = 0.1, seed: int = 0) -> IntervalSet:

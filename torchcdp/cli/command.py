@@ -18,15 +18,6 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-__all__ = [
-    "config_dir",
-    "names",
-    "plain_errors",
-    "require",
-    "run_command",
-    "table_options",
-]
-
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, HydraException)
 _FREE_TEXT = re.compile(

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchcdp.checks import check_choice
 from torchcdp.cli.command import names, table_options
 from torchcdp.data import synthetic
-from torchcdp.data.encoding import as_label
-from torchcdp.data.tables import Table
-
-__all__ = ["Dataset", "Parts", "from_generator", "from_table", "group_labels", "split"]
+from torchcdp.inputs.checks import check_choice
+from torchcdp.inputs.encoding import as_label
+from torchcdp.tables.reading import Table
 
 _GENERATORS = {"romano": synthetic.romano, "izbicki": synthetic.izbicki}
 

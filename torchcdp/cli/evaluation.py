@@ -17,8 +17,6 @@ from torchcdp.cli.datasets import Dataset, Parts
 from torchcdp.model import ConformalRegressor
 from torchcdp.sets import IntervalSet
 
-__all__ = ["Curves", "baseline_sets", "comparison", "format_volume", "level_curves", "measure"]
-
 _CURVE_ALPHAS = (0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05)
 _CURVE_ROWS = 10_000
 

@@ -13,8 +13,6 @@ import pandas as pd
 
 from torchcdp.sets import IntervalSet
 
-__all__ = ["staged", "with_sets", "write_json"]
-
 
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:

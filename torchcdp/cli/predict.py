@@ -9,17 +9,15 @@ import pandas as pd
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from torchcdp.checks import check_alpha
+from torchcdp._distributed import rank
 from torchcdp.cli import processes
 from torchcdp.cli.command import names, plain_errors, require, run_command, table_options
 from torchcdp.cli.datasets import group_labels
 from torchcdp.cli.outputs import staged, with_sets
-from torchcdp.data.tables import Table
-from torchcdp.data.writing import write_table
-from torchcdp.distributed import rank
+from torchcdp.inputs.checks import check_alpha
 from torchcdp.model import ConformalRegressor, load
-
-__all__ = ["main", "predict"]
+from torchcdp.tables.reading import Table
+from torchcdp.tables.writing import write_table
 
 _TABLE_OPTIONS = ("encoding", "separator", "header_line", "decimal", "day_first")
 

@@ -10,11 +10,9 @@ import pandas as pd
 import torch
 import torch.distributed as dist
 
-from torchcdp.distributed import gather_rows, rank, world_size
+from torchcdp._distributed import gather_rows, rank, world_size
 from torchcdp.model import ConformalRegressor
 from torchcdp.sets import IntervalSet
-
-__all__ = ["choose_device", "predict_sharded", "process_group", "shard", "under_torchrun"]
 
 
 def under_torchrun() -> bool:

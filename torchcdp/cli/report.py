@@ -13,8 +13,6 @@ from torchcdp.cli.datasets import Dataset
 from torchcdp.cli.evaluation import Curves, format_volume
 from torchcdp.sets import IntervalSet
 
-__all__ = ["COLOURS", "STYLE", "draw_report"]
-
 STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,

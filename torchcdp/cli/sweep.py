@@ -16,9 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchcdp.cli.evaluation import format_volume
 from torchcdp.cli.outputs import staged
 from torchcdp.cli.report import COLOURS, STYLE
-from torchcdp.data.writing import write_table
-
-__all__ = ["Summary", "summarize", "summarized"]
+from torchcdp.tables.writing import write_table
 
 # The folder of each sweep under way, with the results that it held before the sweep.
 _started: dict[Path, set[tuple[Path, int]]] = {}

@@ -11,21 +11,19 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp._distributed import gather_objects, rank
 from torchcdp.baselines import SUPERVISED
-from torchcdp.checks import check_choice
 from torchcdp.cli import evaluation, processes
 from torchcdp.cli.command import names, plain_errors, require, run_command
 from torchcdp.cli.datasets import Dataset, Parts, split
 from torchcdp.cli.outputs import staged, with_sets, write_json
 from torchcdp.cli.report import draw_report
 from torchcdp.cli.sweep import summarized
-from torchcdp.data.writing import write_table
-from torchcdp.distributed import gather_objects, rank
+from torchcdp.inputs.checks import check_choice
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
-
-__all__ = ["main", "train"]
+from torchcdp.tables.writing import write_table
 
 
 def main() -> None:

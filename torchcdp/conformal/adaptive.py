@@ -7,8 +7,6 @@ from collections.abc import Sequence
 
 from torchcdp.conformal.ranks import conformal_rank
 
-__all__ = ["AdaptiveThreshold"]
-
 
 class AdaptiveThreshold:
     """A threshold over a sliding window of scores, at a level that moves with each miss.

@@ -11,11 +11,9 @@ from torch import Tensor
 from torchcdp.conformal.groups import Label, name_groups, rows_by_group
 from torchcdp.conformal.pvalues import p_values
 from torchcdp.conformal.ranks import conformal_rank, too_few_rows
-from torchcdp.conformal.seal import Seal
 from torchcdp.conformal.ties import lift_ties
 from torchcdp.conformal.weights import weighted_thresholds
-
-__all__ = ["Calibration"]
+from torchcdp.storage.conditions import Conditions
 
 
 class _Pool(NamedTuple):
@@ -33,7 +31,7 @@ class Calibration:
     """Scores `(n,)` in their rows' order, on the CPU, with their groups and weights if any."""
 
     def __init__(
-        self, scores: Tensor, groups: list[Label] | None, weights: Tensor | None, seal: Seal
+        self, scores: Tensor, groups: list[Label] | None, weights: Tensor | None, seal: Conditions
     ) -> None:
         if not len(scores):
             raise ValueError("the calibration set is empty; calibrate needs at least one row")

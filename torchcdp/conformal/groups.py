@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Label", "as_groups", "name_groups", "rows_by_group"]
-
 Label = str | int | float
 
 _NAMED_GROUPS = 10

@@ -10,15 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.dp import Chain
 from torchcdp.dp.chunks import row_chunks
-from torchcdp.dp.front import volumes_by_k
 from torchcdp.dp.grids import default_levels
+from torchcdp.dp.optimal import volumes_by_k
+from torchcdp.inputs.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.sets import IntervalSet
-
-__all__ = ["conformal_set", "split_labels"]
 
 _FEWEST_CELLS, _MOST_CELLS = 100, 1000
 _NEIGHBOURS = 0.7  # a label is spread as far as its (0.7 sqrt(n))-th nearest neighbour

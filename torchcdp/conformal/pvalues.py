@@ -5,8 +5,6 @@ from torch import Tensor
 
 from torchcdp.conformal.weights import cumulate
 
-__all__ = ["p_values", "tie_shares"]
-
 
 def tie_shares(rows: int, seed: int | None) -> Tensor:
     """How much of each row's ties counts against it: all, or with a seed a uniform share."""

@@ -6,9 +6,7 @@ from functools import lru_cache
 
 from torch import Tensor
 
-from torchcdp.checks import check_alpha, exact
-
-__all__ = ["conformal_rank", "conformal_threshold", "too_few_rows"]
+from torchcdp.inputs.checks import check_alpha, exact
 
 
 @lru_cache(maxsize=256)

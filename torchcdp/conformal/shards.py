@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
+from torchcdp._distributed import gather_objects
 from torchcdp.conformal.calibration import Calibration
 from torchcdp.conformal.groups import Label
-from torchcdp.conformal.seal import Seal
-from torchcdp.distributed import gather_objects
-
-__all__ = ["gather_calibration", "unpadded_rows"]
+from torchcdp.storage.conditions import Conditions
 
 # Shards with fewer distinct scores than this can be equal by chance.
 _DISTINCT_SCORES = 10
@@ -27,7 +25,11 @@ def unpadded_rows(x: Any) -> slice:
 
 
 def gather_calibration(
-    scores: Tensor, groups: list[Label] | None, weights: Tensor | None, rows: slice, seal: Seal
+    scores: Tensor,
+    groups: list[Label] | None,
+    weights: Tensor | None,
+    rows: slice,
+    seal: Conditions,
 ) -> Calibration:
     """One calibration, the same in every process, from the `rows` of each."""
     shards = gather_objects(

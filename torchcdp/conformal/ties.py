@@ -7,8 +7,6 @@ the batch size and the device, and one bit more would drop the whole block.
 from torch import Tensor
 from torch.nn.functional import pad
 
-__all__ = ["lift_ties"]
-
 _SLACK = 1e-4
 
 

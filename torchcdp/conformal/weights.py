@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_target, exact
-
-__all__ = ["as_weights", "cumulate", "weighted_thresholds"]
+from torchcdp.inputs.checks import as_target, exact
 
 
 def as_weights(weights: Any) -> Tensor:

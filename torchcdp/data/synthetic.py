@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_real, check_choice
 from torchcdp.data.distributions import Distribution, NormalMixture, ReluGaussian
 from torchcdp.dp import min_volume_sets
+from torchcdp.inputs.checks import as_real, check_choice
 from torchcdp.sets import IntervalSet
 
 __all__ = [

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdp.checks import as_real, check_choice, check_k, holds_data
 from torchcdp.dp.backends import BACKENDS, Walk, needs_operator, select
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.scale import MassScale, PriceScale, cell_tick, tail_score
+from torchcdp.inputs.checks import as_real, check_choice, check_k, holds_data
+from torchcdp.inputs.errors import rows_from
 from torchcdp.sets import IntervalSet
-
-__all__ = ["OBJECTIVES", "Chain"]
 
 OBJECTIVES = ("conditional", "marginal")
 
@@ -48,30 +47,26 @@ class Chain:
         check_choice(self.objective, "objective", OBJECTIVES)
         check_choice(self.backend, "backend", BACKENDS)
 
-    def score(self, grid: Tensor, y: Tensor, first_row: int = 0) -> Tensor:
-        """The float64 scores of finite `y`, `(B,)` or `(B, m)`, under grids `(B, L + 1)`.
-
-        Errors number the rows from `first_row`.
-        """
+    def score(self, grid: Tensor, y: Tensor) -> Tensor:
+        """The float64 scores of finite `y`, `(B,)` or `(B, m)`, under grids `(B, L + 1)`."""
         if needs_operator(self.backend):
-            return self._call(torch.ops.torchcdp.chain_score, grid, y, first_row)
+            return self._call(torch.ops.torchcdp.chain_score, grid, y)
         cells = grid.shape[1] - 1
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
         scores = torch.empty_like(labels)
         for rows in row_chunks(grid, self._row_bytes(grid) + _LABEL_BYTES * labels.shape[1]):
-            walk, scale = self._walk(grid[rows], 0, cells, first_row + (rows.start or 0))
+            with rows_from(rows.start):
+                walk, scale = self._walk(grid[rows], 0, cells)
             for part in row_chunks(labels.T, _LABEL_BYTES * max(walk.edges.shape[0], 1)):
                 scores[rows, part] = self._score(walk, scale, labels[rows, part].contiguous())
         return scores.reshape(y.shape)
 
-    def sets(
-        self, grid: Tensor, thresholds: Sequence[float] | Tensor, first_row: int = 0
-    ) -> IntervalSet:
+    def sets(self, grid: Tensor, thresholds: Sequence[float] | Tensor) -> IntervalSet:
         """The float64 sets `(B, levels)` for thresholds `(levels,)` or `(B, levels)`."""
         if needs_operator(self.backend):
             if not isinstance(thresholds, Tensor):
                 thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
-            ends = self._call(torch.ops.torchcdp.chain_sets, grid, thresholds, first_row)
+            ends = self._call(torch.ops.torchcdp.chain_sets, grid, thresholds)
             return IntervalSet(*ends)
         first, stop = self._stretch(grid.shape[1] - 1, thresholds)
         limits = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
@@ -80,7 +75,8 @@ class Chain:
         backend = select(self.backend, grid.device)
         lower, upper = (limits.new_full((*limits.shape, self.k), math.nan) for _ in range(2))
         for rows in row_chunks(grid, self._row_bytes(grid) + 32 * levels * self.k):
-            walk, scale = self._walk(grid[rows], first, stop, first_row + (rows.start or 0))
+            with rows_from(rows.start):
+                walk, scale = self._walk(grid[rows], first, stop)
             own, slots = limits[rows], walk.runs.shape[1]
             beyond = ((own - scale.top) / scale.tail_unit).clamp(min=0)
             ends = backend.assemble(walk, scale.position(own), beyond)
@@ -90,9 +86,9 @@ class Chain:
     def _row_bytes(self, grid: Tensor) -> int:
         return grid.shape[1] * (12 if self.objective == "conditional" else 64)
 
-    def _call(self, operator: Any, grid: Tensor, other: Tensor, first_row: int) -> Any:
+    def _call(self, operator: Any, grid: Tensor, other: Tensor) -> Any:
         settings = self.k, self.anchor, self.objective, self.backend
-        return operator(grid.detach(), other.detach(), *settings, first_row)
+        return operator(grid.detach(), other.detach(), *settings)
 
     def _stretch(self, cells: int, thresholds: Sequence[float] | Tensor) -> tuple[int, int]:
         """The steps to walk: those between the anchor and the thresholds, where that is known."""
@@ -105,12 +101,12 @@ class Chain:
         low, high = (int(min(max(t, 0), 1) * cells) for t in (min(thresholds), max(thresholds)))
         return max(min(low - 1, self.anchor), 0), min(max(high + 1, self.anchor), cells)
 
-    def _walk(self, grid: Tensor, first: int, stop: int, first_row: int) -> tuple[Walk, _Scale]:
+    def _walk(self, grid: Tensor, first: int, stop: int) -> tuple[Walk, _Scale]:
         cells, k = grid.shape[1] - 1, min(self.k, self.anchor)
         if not 1 <= self.anchor <= cells:
             raise ValueError(f"anchor must be 1 to {cells}, the grid's cells, got {self.anchor}")
         backend = select(self.backend, grid.device)
-        edges, widths = sort_rows(as_real(grid, "quantiles").detach(), "quantiles", first_row)
+        edges, widths = sort_rows(as_real(grid, "quantiles").detach(), "quantiles")
         runs = backend.solve(widths, widths, [self.anchor], [k])[:, 0]
         ends, order = backend.walk(widths, runs, self.anchor, first, stop)
         walk = Walk(edges, runs, self.anchor, first, ends, order)

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["row_chunks", "working_bytes"]
-
 
 def working_bytes(device: torch.device) -> int:
     """What one stage may take for a chunk. A GPU needs large chunks to hide its launches."""

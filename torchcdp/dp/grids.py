@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcdp.checks import check_finite, holds_data
-
-__all__ = ["cdf_at", "default_levels", "quantiles_at", "sort_rows"]
+from torchcdp.inputs.checks import check_finite, holds_data
 
 
 def default_levels(n: int) -> Tensor:
@@ -13,7 +11,7 @@ def default_levels(n: int) -> Tensor:
     return (torch.arange(n, dtype=torch.float64, device="cpu") + 0.5) / n
 
 
-def sort_rows(values: Tensor, name: str, first_row: int = 0) -> tuple[Tensor, Tensor]:
+def sort_rows(values: Tensor, name: str) -> tuple[Tensor, Tensor]:
     """Check rows `(B, n)` and sort them if need be; also return their gaps `(B, n - 1)`."""
     if not holds_data(values):
         if torch.compiler.is_compiling():
@@ -27,7 +25,7 @@ def sort_rows(values: Tensor, name: str, first_row: int = 0) -> tuple[Tensor, Te
         low, high = torch.stack(gaps.aminmax()).tolist()
         if low >= 0 and high < limit:
             return values, gaps
-    check_finite(values, name, first_row)
+    check_finite(values, name)
     values = values.sort().values
     gaps = values.diff()
     if (gaps >= limit).any():

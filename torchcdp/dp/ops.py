@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp.chain import Chain
-from torchcdp.dp.front import min_volume_sets
+from torchcdp.dp.optimal import min_volume_sets
 
-__all__: list[str] = []
-
-_CHAIN = "int k, int anchor, str objective, str backend, int first_row"
+# The last argument is unused: programs that the first release exported still pass it.
+_CHAIN = "int k, int anchor, str objective, str backend, int first_row=0"
 
 
 def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
@@ -31,7 +30,7 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
 
 
 def _chain_sets(grid: Tensor, thresholds: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
-    sets = Chain(*settings[:-1]).sets(grid, thresholds, settings[-1])
+    sets = Chain(*settings[:4]).sets(grid, thresholds)
     return sets.lower, sets.upper
 
 
@@ -41,7 +40,7 @@ def _fake_chain_sets(grid: Tensor, thresholds: Tensor, k: int, *_: Any) -> tuple
 
 
 def _chain_score(grid: Tensor, y: Tensor, *settings: Any) -> Tensor:
-    return Chain(*settings[:-1]).score(grid, y, settings[-1]).contiguous()
+    return Chain(*settings[:4]).score(grid, y).contiguous()
 
 
 def _fake_chain_score(grid: Tensor, y: Tensor, *_: Any) -> Tensor:

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-__all__ = ["MassScale", "PriceScale", "cell_tick", "cell_value", "tail_score", "ticks_a_cell"]
-
 _POSITION_BITS = 28
 # Prices keep ten bits of mantissa, so that rounding in a network seldom changes one.
 _DROPPED_PRICE_BITS = 42

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-__all__ = ["Features"]
-
 _LINE_LIMIT = 4.0  # standard deviations
 _STEP_HEIGHT = 0.7
 

@@ -12,12 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.dp.threads import kernel, over_rows
+from torchcdp._kernels import kernel, over_rows
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
 from torchcdp.nn.warp import REACH, Warp
-
-__all__ = ["expand", "grid"]
 
 _f32 = np.float32
 _LOW, _SPAN = _f32(mixture.MIN_LOG_SCALE), _f32(mixture.MAX_LOG_SCALE - mixture.MIN_LOG_SCALE)

@@ -6,12 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchcdp.checks import as_target, holds_data
+from torchcdp.inputs.checks import as_target, holds_data
 from torchcdp.nn import mixture
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.warp import Warp, centre_and_spread
-
-__all__ = ["Head", "MixtureHead", "QuantileHead", "find_heads"]
 
 
 class Head(nn.Module):

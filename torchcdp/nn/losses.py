@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-__all__ = ["pinball_loss"]
-
 
 def pinball_loss(grid: Tensor, y: Tensor, levels: Tensor) -> Tensor:
     """The mean pinball loss of quantiles (B, n) at `levels` (n,), for labels (B,).

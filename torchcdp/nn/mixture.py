@@ -6,8 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-__all__ = ["knot_offsets", "level_logits", "log_mass", "losses", "quantiles", "spread", "unpack"]
-
 MIN_LOG_SCALE, MAX_LOG_SCALE = -6.0, 1.0
 _KNOTS = 96
 

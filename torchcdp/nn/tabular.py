@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchcdp.checks import holds_data
+from torchcdp.inputs.checks import holds_data
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
 from torchcdp.nn.warp import Warp
-
-__all__ = ["TabularNet"]
 
 _BLOCK = 4
 _CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy

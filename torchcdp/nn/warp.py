@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-__all__ = ["REACH", "Warp", "centre_and_spread"]
-
 REACH = 6.0  # the table spans z in [-REACH, REACH]
 _STEPS = 1536
 _STEP = 2 * REACH / _STEPS

@@ -6,9 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchcdp import distributed, storage
-
-__all__ = ["Checkpoint", "ForeignCheckpoint"]
+from torchcdp import _distributed
+from torchcdp.storage import file
 
 
 class ForeignCheckpoint(ValueError):
@@ -24,12 +23,12 @@ class Checkpoint:
     def read(self) -> dict[str, Tensor] | None:
         """The saved tensors on every process, or None if there is no file yet."""
         found: Any = None
-        if distributed.rank() == 0:
+        if _distributed.rank() == 0:
             try:
                 found = self._read()
             except (ValueError, OSError) as error:
                 found = error  # the other processes must stop too
-        found = distributed.gather_objects(found)[0]
+        found = _distributed.gather_objects(found)[0]
         if isinstance(found, Exception):
             raise found
         return found
@@ -41,10 +40,10 @@ class Checkpoint:
             raise ValueError(f"checkpoint must name a file, but {self.path} is a folder")
         advice = "delete it or choose another path"
         try:
-            tensors = storage.read(self.path, "checkpoint")
+            tensors = file.read(self.path, "checkpoint")
         except ValueError as error:
             raise ValueError(f"cannot resume from checkpoint: {error}; {advice}") from None
-        saved = storage.unpack(tensors.pop("identity"))
+        saved = file.unpack(tensors.pop("identity"))
         if changed := [name for name, value in self.identity.items() if saved.get(name) != value]:
             raise ForeignCheckpoint(
                 f"{self.path} is from a fit with different {', '.join(changed)}; {advice}"
@@ -52,11 +51,9 @@ class Checkpoint:
         return tensors
 
     def write(self, tensors: dict[str, Tensor]) -> None:
-        if distributed.rank() == 0:
-            storage.write(
-                self.path, "checkpoint", tensors | {"identity": storage.pack(self.identity)}
-            )
+        if _distributed.rank() == 0:
+            file.write(self.path, "checkpoint", tensors | {"identity": file.pack(self.identity)})
 
     def remove(self) -> None:
-        if distributed.rank() == 0:
+        if _distributed.rank() == 0:
             self.path.unlink(missing_ok=True)

@@ -14,8 +14,6 @@ from torchcdp.nn.tabular import TabularNet
 from torchcdp.training.loop import Plan, Task
 from torchcdp.training.settings import Settings
 
-__all__ = ["EnsembleTask"]
-
 _MEMBERS = 5
 # Each candidate's penalty on (whole columns, their short ramps): flexible, or sparse and smooth.
 _STRENGTHS = ((0.4, 0.4), (2.0, 8.0))

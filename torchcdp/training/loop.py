@@ -9,11 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchcdp import distributed
+from torchcdp import _distributed
 from torchcdp.training.checkpoint import Checkpoint
 from torchcdp.training.settings import Settings
-
-__all__ = ["Plan", "Task", "seed_from", "train"]
 
 _ROUNDS = 20  # validation and a checkpoint end each round
 _MAX_ROUND = 1000  # steps
@@ -29,7 +27,7 @@ class Plan:
     def adjusted(self, settings: Settings, rows: int) -> "Plan":
         """Apply the user's settings, for `rows` rows to train on."""
         size = min(settings.batch_size or self.batch_size, rows)
-        size = math.ceil(size / distributed.world_size()) * distributed.world_size()
+        size = math.ceil(size / _distributed.world_size()) * _distributed.world_size()
         steps = settings.epochs * math.ceil(rows / size) if settings.epochs else self.steps
         return replace(self, steps=steps, batch_size=size, lr=settings.lr or self.lr)
 
@@ -73,11 +71,11 @@ def train(task: Task, seed: int, progress: bool | None, checkpoint: Checkpoint |
     if checkpoint is not None and (saved := checkpoint.read()) is not None:
         run.restore(saved)
     stride = min(math.ceil(steps / _ROUNDS), _MAX_ROUND)
-    hidden = True if distributed.rank() > 0 else None if progress is None else not progress
+    hidden = True if _distributed.rank() > 0 else None if progress is None else not progress
     with tqdm(desc="fit", total=steps, initial=run.step, unit="step", disable=hidden) as bar:
         # Stop early once half of the schedule has brought no gain.
         while run.step < steps and run.step - run.best_step <= max(steps / 2, stride):
-            _seed_device(seed_from(seed, 1, run.step, distributed.rank()), run.device)
+            _seed_device(seed_from(seed, 1, run.step, _distributed.rank()), run.device)
             task.train()
             for _ in range(min(stride, steps - run.step)):
                 run.advance()
@@ -98,7 +96,7 @@ class _Run:
         self.parameters = [p for p in task.parameters() if p.requires_grad]
         self.device = self.parameters[0].device
         self.model: nn.Module = task
-        if distributed.world_size() > 1:
+        if _distributed.world_size() > 1:
             self.model = nn.parallel.DistributedDataParallel(
                 task, find_unused_parameters=task.may_skip_parameters
             )
@@ -125,7 +123,7 @@ class _Run:
             self._epoch, self._order = epoch, torch.stack(order)
         # The last batch wraps around, so that all have the same size.
         places = torch.arange(batch * size, (batch + 1) * size) % rows.shape[1]
-        return self._order[:, places[distributed.rank() :: distributed.world_size()]]
+        return self._order[:, places[_distributed.rank() :: _distributed.world_size()]]
 
     def advance(self) -> None:
         plan = self.task.plan
@@ -214,7 +212,7 @@ def _copy(targets: list[Tensor], sources: list[Tensor]) -> None:
 
 def _agree(tensors: list[Tensor]) -> None:
     """Give every process the first one's values."""
-    if distributed.world_size() > 1:
+    if _distributed.world_size() > 1:
         for tensor in tensors:
             dist.broadcast(tensor, 0)
 

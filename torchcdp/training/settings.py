@@ -5,9 +5,7 @@ import os
 from dataclasses import dataclass
 from numbers import Real
 
-from torchcdp.checks import check_count
-
-__all__ = ["Settings"]
+from torchcdp.inputs.checks import check_count
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,217 @@
+import gzip
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchcdp.tables.reading import MAX_COLUMNS, Table, read_table
+
+CLEAN = """sold,city,area,price
+2024-01-31,Zürich,1234.5,1250000
+2024-02-01,São Paulo,-7.25,980
+2024-12-05,Köln,,43000
+"""
+GERMAN = """sold;city;area;price
+31.01.2024;Zürich;1.234,5;1.250.000
+01.02.2024;São Paulo;-7,25;980
+05.12.2024;Köln;;43.000
+"""
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content, name="table.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+def assert_is_the_clean_table(frame):
+    assert list(frame) == ["sold", "city", "area", "price"]
+    assert list(frame.sold) == list(pd.to_datetime(["2024-01-31", "2024-02-01", "2024-12-05"]))
+    assert list(frame.city) == ["Zürich", "São Paulo", "Köln"]
+    np.testing.assert_array_equal(frame.area, [1234.5, -7.25, np.nan])
+    np.testing.assert_array_equal(frame.price, [1250000, 980, 43000])
+
+
+def with_dates(*dates):
+    text = CLEAN
+    for old, new in zip(["2024-01-31", "2024-02-01", "2024-12-05"], dates, strict=True):
+        text = text.replace(old, new)
+    return text
+
+
+SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 with no mark": CLEAN.encode("utf-16-be"),
+    "decomposed accents": unicodedata.normalize("NFD", CLEAN),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "german": GERMAN,
+    "french": GERMAN.replace("1.234", "1\u202f234").replace("1.250.000", "1\xa0250\xa0000"),
+    "thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("43000", '"43,000"'),
+    "indian": CLEAN.replace("1250000", '"12,50,000"'),
+    "accounting": CLEAN.replace("-7.25", "(7.25)").replace("980", "$980"),
+    "typographic minus": CLEAN.replace("-7.25", "\u22127.25"),
+    "empty rows": CLEAN.replace("\n", "\n\n  \n") + ",,,\n",
+    "title": "Sales, by city\n\n" + CLEAN,
+    "padded title": "Sales;;;\n;;;\n" + GERMAN,
+    "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace(",", " , "),
+    "trailing separator": CLEAN.replace("\n", ",\n"),
+    "NA": CLEAN.replace(",,", ",NA,"),
+    "question mark": CLEAN.replace(",,", ",?,"),
+    "month first": with_dates("1/31/24", "2/1/24", "12/5/24"),
+    "day first": with_dates("31/01/2024", "01/02/2024", "05/12/2024"),
+    "month names": with_dates("31 Jan 2024", '"February 1, 2024"', "05-Dec-24"),
+    "times": with_dates("20240131T000000", "2024-02-01T01:00+01:00", "12/5/2024 12:00 AM").replace(
+        "12/5/2024", "Dec 5 2024"
+    ),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SAVED)
+def test_saved_forms_read_like_the_clean_file(save, name):
+    assert_is_the_clean_table(read_table(save(SAVED[name])))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.encode("cp1252"), "Windows-1252"),
+        (CLEAN.replace("\n", "\n,,,\n"), "left out, the first on line 2"),
+        (CLEAN + "Total,,1227.25,1293980\n", "line 5 is a totals row"),
+        ("".join(f"{i or ''},{row}\n" for i, row in enumerate(CLEAN.splitlines())), "no name"),
+    ],
+)
+def test_what_is_assumed_or_left_out_is_said(save, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert_is_the_clean_table(read_table(save(content)))
+
+
+def test_gzip_and_parquet(save, tmp_path):
+    frame = read_table(save(gzip.compress(CLEAN.encode()), "table.csv.gz"))
+    assert_is_the_clean_table(frame)
+    frame["city"] = frame.city.astype("category")
+    frame["price"] = [Decimal(1250000), Decimal(980), Decimal(43000)]
+    frame["sold"] = frame.sold.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
+    frame.set_axis([7, 3, 5]).to_parquet(tmp_path / "table.parquet")
+    assert_is_the_clean_table(read_table(tmp_path / "table.parquet"))
+    assert read_table(tmp_path / "table.parquet", text=["area"]).area[0] == "1234.5"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        ("1.5,2\n3,4\n", "no row of column names"),
+        ("a,a\n1,2\n", "more than one column is named 'a'"),
+        ("a,b\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
+        ("a,b\n1,2\n3,4\n5\n", "line 4 has 1 cells"),
+        ('a,b\n1,x\n2,"y\n3,z\n', "line 3 has a quote"),
+        ("a,b\n1,2\n3,oops\n5,6\n", "column 'b' has 'oops' on line 3, which is not a number"),
+        ("a,b\n1,2\n3,inf\n5,6\n", "'inf' on line 3"),
+        ("a\n" + "unknown\n" * 9 + "1.5\n2.5\n", "'unknown' on line 2"),
+        ("a,b\n1,12 kg\n2,13 kg\n", "'12 kg' on line 2"),
+        ("a,b\n1,$5\n2,€6\n", "mixes the currencies"),
+        ("a;b\n1;2.5\n2;3,5\n", "two ways"),
+        ("a,b\n1,2024-01-05\n2,2024-02-30\n3,2024-03-01\n", "line 3, which is not a date"),
+        ("a,b\n1,2024-01-05\n2,2024-25-07\n3,2024-03-01\n", "line 3, which is not a date"),
+        ("a,b\n1,é\n2,è\n".encode() + b"3,\xe9\n", "line 4 is not UTF-8"),
+        (b"PK\x03\x04 and so on", "workbook"),
+        (b"PAR1 cut short", "table.csv"),
+    ],
+)
+def test_bad_files_name_the_cause(save, content, message):
+    with pytest.raises(ValueError, match=message):
+        read_table(save(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "value", "expected"),
+    [
+        ("a;b\n1;1.234\n", "decimal", "comma", 1234),
+        ('a,b\n1,"1,234"\n', "decimal", "point", 1234),
+        ('a,b\n1,"1,234"\n', "decimal", "comma", 1.234),
+        ("a,b\n1,01/02/2024\n", "day_first", True, pd.Timestamp("2024-02-01")),
+        ("a,b\n1,01/02/2024\n", "day_first", False, pd.Timestamp("2024-01-02")),
+        ("a,b\n1,2\n3,tbd\n", "missing", ["tbd"], 2),
+        ("a,b\n1,2\n3,4+\n", "text", ["b"], "2"),
+        ("a,b\n1,Москва\n".encode("cp1251"), "encoding", "cp1251", "Москва"),
+        ("400.5,b\n1,2\n", "header_line", 1, 2),
+    ],
+)
+def test_an_ambiguous_file_names_the_option_that_settles_it(save, content, option, value, expected):
+    path = save(content)
+    with pytest.raises(ValueError, match=f"`{option}`"):
+        read_table(path)
+    assert read_table(path, **{option: value}).b[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("b\n1,5\n2,25\n3\n", [1.5, 2.25, 3]),
+        ("a,b\n1,1.234\n", [1.234]),
+        ("a;b\n0,5;1.234\n", [1234]),
+        ("a,b\n1,12.5%\n", [0.125]),
+        ("a,b\n1,TRUE\n2,false\n", [1, 0]),
+        ("b,a\nTotal,1\nx,2\nTotal,3\n", ["Total", "x", "Total"]),
+        ('a,b\n1,"two\nlines; or, so"\n', ["two\nlines; or, so"]),
+    ],
+)
+def test_values(save, content, expected):
+    assert list(read_table(save(content)).b) == expected
+
+
+def test_chunks_follow_evidence_from_anywhere_in_the_file(save):
+    table = Table(save("id;n;day;zip\n007;1.234;01/02/2024;1\n008;;;\n009;2,5;13/02/2024;x\n"))
+    chunks = list(table.chunks(["n", "day", "zip"], text=["zip"], verbatim=["id"], rows=1))
+    values, copies = (pd.concat(part) for part in zip(*chunks, strict=True))
+    assert len(chunks) == 3
+    np.testing.assert_array_equal(values.n, [1234, np.nan, 2.5])
+    assert values.day.iloc[0] == pd.Timestamp("2024-02-01")
+    assert [chunk.day.dtype.kind for chunk, _ in chunks] == ["M"] * 3
+    assert values.zip.iloc[0] == "1"
+    assert list(copies.id) == ["007", "008", "009"]
+
+
+def test_words_are_refused_where_text_is_not_detected(save):
+    with pytest.raises(ValueError, match="'x' on line 2"):
+        next(Table(save("a,b\n1,x\n")).chunks(["a", "b"], detect_text=False))
+
+
+def test_names(save):
+    table = Table(save("Sale Price ,x,X\n1,2,3\n"))
+    assert table.find("sale_price") == "Sale Price"
+    assert table.find("X") == "X"
+    with pytest.raises(ValueError, match="did you mean 'Sale Price'"):
+        table.find("sale prise")
+    with pytest.raises(ValueError, match="could be any"):
+        table.find("x ")
+
+
+def test_too_many_columns(save):
+    header = ",".join(f"c{i}" for i in range(MAX_COLUMNS + 1))
+    with pytest.raises(ValueError, match="the limit is 2,000"):
+        read_table(save(header + "\n"))
+
+
+def test_dates_with_a_zone_name_or_a_weekday(save):
+    frame = read_table(save('a,b\n2024-01-31 10:00:00 UTC,"Wed, 31 Jan 2024"\n'))
+    assert frame.iloc[0].tolist() == [pd.Timestamp("2024-01-31 10:00"), pd.Timestamp("2024-01-31")]
+
+
+def test_a_short_year_between_dashes_is_not_guessed(save):
+    path = save("day,n\n24-01-31,1\n24-02-15,2\n")
+    with pytest.raises(ValueError, match="year may come first or last"):
+        read_table(path)
+    assert read_table(path, day_first=True)["day"][1] == pd.Timestamp("2015-02-24")

@@ -1,0 +1,31 @@
+"""The little that the library needs from `torch.distributed`; it also works without a group."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if world_size() > 1 else 0
+
+
+def gather_objects(value: Any) -> list[Any]:
+    """Give every process the values of all, in order of rank."""
+    values = [value] * world_size()
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
+def gather_rows(rows: Tensor) -> Tensor:
+    """Give every process the rows of all, in order of rank. Shards may be uneven or empty."""
+    if world_size() == 1:
+        return rows
+    # A pickled view would drag its whole storage along.
+    return torch.cat(gather_objects(rows.cpu().clone())).to(rows.device)

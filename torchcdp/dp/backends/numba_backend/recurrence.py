@@ -1,0 +1,112 @@
+"""The DP and its traceback as one fused CPU kernel, vectorized across a tile of rows."""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdp._kernels import kernel, over_rows
+from torchcdp.dp.backends.numba_backend.simd import sweep
+from torchcdp.dp.backends.traceback_size import check_table, index_dtype
+from torchcdp.dp.chunks import working_bytes
+
+_LANES = 32
+
+
+def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
+    rows, items = start.shape
+    k, spare = max(budgets), items - min(counts)
+    dtype = index_dtype(items - 1)
+    size = k * max(counts) * ((spare + 1) * dtype.itemsize + start.element_size())
+    check_table(size, items, k)
+    # With s items skipped, no query needs more than reach[s] covered ones.
+    reach = np.zeros(spare + 1, np.int64)
+    for count in sorted(counts):
+        reach[: items - count + 1] = count
+    queries = np.array([counts, budgets], np.int64)
+    lanes = _LANES if rows >= 8 and _LANES * size <= working_bytes(start.device) else 1
+
+    def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:
+        table = torch.empty(spare + 1, k, max(counts), lanes, dtype=dtype, device="cpu").numpy()
+        _solve(start, extend, reach, queries, (0,) * lanes, table, runs)
+
+    runs = torch.empty(rows, len(counts), k, 2, dtype=torch.int64, device="cpu")
+    over_rows(task, start, extend, runs)
+    return runs
+
+
+@kernel
+def _solve(
+    start: np.ndarray,
+    extend: np.ndarray,
+    reach: np.ndarray,
+    queries: np.ndarray,
+    tile: tuple[int, ...],
+    table: np.ndarray,
+    runs: np.ndarray,
+) -> None:
+    rows, items = start.shape
+    skips, k, most, _ = table.shape
+    lanes = len(tile)
+    starts = np.zeros((items, lanes), start.dtype)
+    extends = np.zeros((items, lanes), start.dtype)
+    # By runs allowed and items covered; each further skip updates it in place.
+    best = np.empty((k + 1, most + 1, lanes), start.dtype)
+    arrays = starts, extends, best, best, table, table
+    for top in range(0, rows, lanes):
+        filled = min(lanes, rows - top)
+        for lane in range(filled):
+            for item in range(items):
+                starts[item, lane] = start[top + lane, item]
+                extends[item, lane] = extend[top + lane, item]
+        best.fill(math.inf)
+        best[:, 0] = 0
+        for s in range(skips):
+            for i in range(k):
+                fewer, entry = i * (most + 1) * lanes, (s * k + i) * most * lanes
+                here = fewer + (most + 2) * lanes
+                # The first sweep beats infinity everywhere, and so ignores `earlier`.
+                earlier = entry - k * most * lanes if s else entry
+                offsets = s * lanes, s * lanes, fewer, here, earlier, entry
+                sweep(tile, arrays, offsets, s, reach[s])
+        for query in range(queries.shape[1]):
+            for lane in range(filled):
+                count, budget = queries[0, query], queries[1, query]
+                _trace(table, lane, items, count, budget, runs, top + lane, query)
+
+
+@numba.njit(inline="always")
+def _trace(
+    table: np.ndarray,
+    lane: int,
+    items: int,
+    count: int,
+    budget: int,
+    runs: np.ndarray,
+    row: int,
+    query: int,
+) -> None:
+    """Read two entries a run, however many items lie between the runs.
+
+    An entry below `count` is the length, less one, of a run that ends at its state. Any other
+    entry is the item before which the last run stops.
+    """
+    skipped, slot = items - count, budget
+    while count > 0:
+        slot -= 1
+        stop = table[skipped, slot, count - 1, lane]
+        skipped = stop - count if stop >= count else skipped
+        runs[row, query, slot, 1] = count + skipped
+        count -= table[skipped, slot, count - 1, lane] + 1
+        runs[row, query, slot, 0] = count + skipped
+    # Runs turn up from right to left, which leaves the unused slots in front.
+    used = budget - slot
+    if slot:
+        for place in range(used):
+            runs[row, query, place, 0] = runs[row, query, place + slot, 0]
+            runs[row, query, place, 1] = runs[row, query, place + slot, 1]
+    for place in range(used, runs.shape[2]):
+        runs[row, query, place, 0] = runs[row, query, place, 1] = items

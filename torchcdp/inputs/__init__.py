@@ -1,0 +1,1 @@
+"""Internal: any input to one stream of batches, with its checks."""

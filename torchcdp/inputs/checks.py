@@ -1,0 +1,121 @@
+"""Conversions and checks of user input, shared by every front."""
+
+from collections.abc import Collection
+from fractions import Fraction
+from functools import lru_cache
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdp.inputs.errors import RowError
+
+
+def as_real(value: Any, name: str) -> Tensor:
+    """Convert to float32 or float64 without losing precision; a tensor keeps its device."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"got values of type {array.dtype}")
+            dtype = np.float32 if array.dtype in (np.float16, np.float32) else np.float64
+            # torch takes neither read-only arrays nor negative strides.
+            value = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold real numbers: {error}") from None
+    if value.is_complex():
+        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+    if not value.is_floating_point():
+        return value.double()
+    return value if value.dtype == torch.float64 else value.float()
+
+
+def holds_data(tensor: Tensor) -> bool:
+    """Whether the values can be read: not so on the meta device or while tracing."""
+    return not (
+        torch.compiler.is_compiling()
+        or tensor.is_meta
+        or isinstance(tensor, torch._subclasses.FakeTensor)
+    )
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    """Refuse NaN and infinity."""
+    if not holds_data(tensor) or (finite := tensor.isfinite()).all():
+        return
+    where = tuple(torch.atleast_1d(~finite).nonzero()[0].tolist())
+    value = torch.atleast_1d(tensor)[where].item()
+    kind = "NaN" if value != value else f"an infinite value ({value})"
+    raise RowError(f"{name} must be finite, but row ", where[0], f" holds {kind}")
+
+
+def as_target(y: Any, name: str = "y") -> Tensor:
+    """Convert one number a row, `(n,)` or `(n, 1)`, to a finite float64 tensor `(n,)`."""
+    if y is None:
+        raise TypeError(f"{name} is missing; only a DataLoader of (x, y) batches can do without")
+    tensor = as_real(y, name).detach().double()
+    if tensor.ndim == 2 and tensor.shape[1] == 1:
+        tensor = tensor[:, 0]
+    if tensor.ndim != 1:
+        raise ValueError(f"{name} must have shape (n,) or (n, 1), got {tuple(tensor.shape)}")
+    check_finite(tensor, name)
+    return tensor
+
+
+def check_lengths(rows: int, length: int, name: str) -> None:
+    if rows != length:
+        raise ValueError(f"x and {name} must have the same length, got {rows} and {length} rows")
+
+
+def check_alpha(alpha: Any, name: str = "alpha") -> float:
+    levels, many = check_levels(alpha, name)
+    if many:
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, got {alpha!r}")
+    return levels[0]
+
+
+def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[float], bool]:
+    """Check one level or a sequence of them; return them, and whether it was a sequence."""
+    if isinstance(levels, Tensor):
+        levels = as_real(levels, name).numpy(force=True)
+    many = np.ndim(levels) > 0
+    values = list(levels) if many else [np.asarray(levels).ravel()[0]]
+    if not values:
+        raise ValueError(f"{name} must hold at least one level, got none")
+    interval = "above 0 and at most 1" if allow_one else "strictly between 0 and 1"
+    for value in values:
+        if not isinstance(value, Real) or not (0 < float(value) < 1 or (allow_one and value == 1)):
+            raise ValueError(f"{name} must be a number {interval}, got {value}")
+    return [_decimal(value) for value in values], many
+
+
+@lru_cache(maxsize=256)
+def exact(level: float) -> Fraction:
+    """The fraction that the user meant: 0.1 and 1 - 0.9 are both 1/10."""
+    simple = Fraction(level).limit_denominator(10**12)
+    return simple if 0 < simple < 1 else Fraction(level)
+
+
+def check_count(value: Any, name: str, of: str = "") -> int:
+    """Check a whole number from 1; `of` says in the error what it counts."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        unit = f" of {of}" if of else ""
+        raise ValueError(f"{name} must be a whole number{unit}, at least 1, got {value!r}")
+    return int(value)
+
+
+def check_k(k: Any) -> int:
+    return check_count(k, "k", "intervals")
+
+
+def check_choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def _decimal(value: Any) -> float:
+    # A float32 0.1 means 0.1, and not 0.10000000149, which can give another rank.
+    return float(exact(float(str(value)) if isinstance(value, np.floating) else float(value)))

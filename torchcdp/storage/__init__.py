@@ -1,0 +1,1 @@
+"""Internal: the saved file, the state in it, checksums and migrations."""

@@ -1,0 +1,102 @@
+"""The saved format: one safetensors file, with no pickle and no class names."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT_VERSION = 1
+
+_LOADERS = {
+    "model": "torchcdp.load",
+    "online": "torchcdp.OnlineCalibrator.load",
+    "checkpoint": "fit(checkpoint=...)",
+}
+
+
+def pack(value: Any) -> Tensor:
+    """Plain values as a tensor of JSON bytes, which fits in a state dict."""
+    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+
+
+def unpack(tensor: Tensor) -> Any:
+    return json.loads(tensor.numpy(force=True).tobytes())
+
+
+def write(path: str | os.PathLike, kind: str, state: Mapping[str, Any]) -> None:
+    """Write the file under another name first, so that a failure leaves an earlier one whole."""
+    from safetensors.torch import save
+
+    tensors = {}
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(f"only tensors can be saved, but {name} is a {type(value).__name__}")
+        # A copy, since safetensors refuses tied weights.
+        tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+    header = {"format": "torchcdp", "format_version": str(FORMAT_VERSION), "kind": kind}
+    data = save(tensors, {**header, "sha256": _checksum(tensors)})
+
+    path = Path(path).expanduser()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
+    """Check a file and return its tensors."""
+    from safetensors import SafetensorError, safe_open
+
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no model file at {path}")
+    try:
+        with safe_open(path, framework="pt") as file:
+            header = file.metadata() or {}
+            _check_header(path, header, kind)
+            # Copies, so that nothing depends on the mapped file staying as it is.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(
+            f"{path} is truncated, or is not a safetensors file from torchcdp ({error})"
+        ) from None
+    if header.get("sha256") != _checksum(tensors):
+        raise ValueError(f"{path} is damaged: its contents do not match their checksum")
+    return tensors
+
+
+def _check_header(path: str | os.PathLike, header: dict[str, str], kind: str) -> None:
+    if header.get("format") != "torchcdp":
+        raise ValueError(f"{path} is a safetensors file, but not a model saved by torchcdp")
+    version = header.get("format_version", "")
+    if version.isdecimal() and int(version) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this torchcdp reads "
+            f"({FORMAT_VERSION}); upgrade torchcdp"
+        )
+    if version != str(FORMAT_VERSION) or header.get("kind") not in _LOADERS:
+        raise ValueError(f"{path} is damaged: its header is not that of any format version")
+    if header["kind"] != kind:
+        raise ValueError(f"{path} opens with {_LOADERS[header['kind']]}, not {_LOADERS[kind]}")
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        if tensors[name].numel():
+            digest.update(np.asarray(tensors[name].reshape(-1).view(torch.uint8)).data)
+    return digest.hexdigest()
