@@ -2,4 +2,4 @@
 epochs: null
 batch_size: null
 lr: null
-progress: true
+progress: null  # null: a bar on a terminal, and none in a log.

@@ -1,28 +1,20 @@
-"""Running a function as a Hydra command whose warnings and errors take one line each."""
+"""Running a function as a Hydra command."""
 
-import os
-import re
+import argparse
 import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-_FULL_ERROR = "HYDRA_FULL_ERROR"
-_EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, HydraException)
-_FREE_TEXT = re.compile(
-    r"(data\.(?:path|target|group)|split\.time|output_dir|model|input|output|group)=([^'\"].*)"
-)
+from torchcdp.cli.arguments import as_typed
+from torchcdp.cli.console import Stop, plain_warnings
 
 
 def config_dir() -> Path:
@@ -31,45 +23,30 @@ def config_dir() -> Path:
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
-class _JobFailed(BaseException):
-    """Carries an error past Hydra, which prints a line of its own for each `Exception`."""
-
-
 def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
     """Run `task` on the named file in `configs/`, with the command line's overrides."""
 
     @wraps(task)
     def job(cfg: DictConfig) -> Any:
         try:
-            with _plain_warnings():
+            with plain_warnings():
                 return task(cfg)
         except Exception as error:
-            if HydraConfig.get().mode == RunMode.MULTIRUN:
+            if in_sweep():
                 raise  # The other jobs go on, and Hydra's line says which one failed.
-            raise _JobFailed from error
+            raise Stop from error
 
-    sys.argv[1:] = map(_quoted, sys.argv[1:])
+    sweep = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(sys.argv)
+    sys.argv[1:] = [as_typed(argument, sweep) for argument in sys.argv[1:]]
     path = config_dir() / config
-    hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
+    # From Python 3.14 argparse checks that each help text is a string, and one of Hydra's is not.
+    with patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+        hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
 
 
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """Turn an error into one line and exit status 1, unless Hydra's traceback is asked for."""
-    if os.environ.get(_FULL_ERROR) == "1":
-        yield
-        return
-    os.environ[_FULL_ERROR] = "1"  # Hydra then raises errors instead of printing them.
-    try:
-        yield
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        sys.exit(130)
-    except (Exception, _JobFailed) as error:
-        print(f"error: {_describe(error)}", file=sys.stderr)
-        sys.exit(1)
-    finally:
-        del os.environ[_FULL_ERROR]
+def in_sweep() -> bool:
+    """Whether this job is one of a sweep."""
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def require(cfg: DictConfig) -> None:
@@ -83,63 +60,3 @@ def names(value: Any) -> list[str]:
     if value is None:
         return []
     return [str(value)] if isinstance(value, str | int | float) else [str(v) for v in value]
-
-
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Print each distinct warning once, without its place in the source."""
-    seen = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in seen:
-            seen.add(text)
-            print(f"warning: {text}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
-
-
-@contextmanager
-def table_options(prefix: str) -> Iterator[None]:
-    """Spell the options that the table reader's errors name as they are typed in a command."""
-    try:
-        yield
-    except ValueError as error:
-        options = "encoding|separator|header_line|decimal|day_first|missing|text"
-        raise ValueError(re.sub(f"`({options})`", rf"`{prefix}\1`", str(error))) from error
-
-
-def _quoted(argument: str) -> str:
-    """Quote a path or a column name whose brackets or accents Hydra's grammar would refuse."""
-    if match := _FREE_TEXT.fullmatch(argument):
-        try:
-            OverridesParser.create().parse_overrides([argument])
-        except OverrideParseException:
-            escaped = match[2].replace('"', '\\"')
-            return f'{match[1]}="{escaped}"'
-    return argument
-
-
-def _describe(error: BaseException) -> str:
-    while isinstance(error, _JobFailed | InstantiationException) and error.__cause__:
-        error = error.__cause__
-    text = str(error).split("Config search path:")[0]
-    if isinstance(error, OverrideParseException):
-        return (
-            f"cannot read the argument {error.override!r}; write key=value, with inner quotes "
-            "around a value that has brackets, commas or accents: \"key=['a (b)']\""
-        )
-    if match := re.match(r"Could not override '(.+?)'\.\s+To append", text):
-        hint = " (it may need data=table)" if match[1].startswith("data.") else ""
-        return f"there is no setting {match[1]!r}{hint}; --help lists the settings"
-    if text.startswith("Ambiguous value"):
-        return f"{text.splitlines()[0]}: add -m to sweep over it, or write a list as [a,b]"
-    if "pass groups=" in text:  # Advice for Python, where the labels are passed themselves.
-        return "the model was calibrated by group; name the input's group column with group=..."
-    if isinstance(error, FileExistsError | NotADirectoryError):
-        return f"cannot make the folder {error.filename}: a file is in the way"
-    text = re.sub(r"\s*\n\s*", " ", text.strip())
-    if isinstance(error, (*_EXPECTED, OmegaConfBaseException)):
-        return text
-    return f"{type(error).__name__}: {text} ({_FULL_ERROR}=1 shows the traceback)"

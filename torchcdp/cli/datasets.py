@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchcdp.cli.command import names, table_options
+from torchcdp.cli.command import names
+from torchcdp.cli.console import table_options
 from torchcdp.data import synthetic
 from torchcdp.inputs.checks import check_choice
 from torchcdp.inputs.encoding import as_label

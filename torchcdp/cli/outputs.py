@@ -2,26 +2,12 @@
 
 import json
 import math
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchcdp.sets import IntervalSet
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Give a scratch folder, and move its files into `folder` only if the block succeeds."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-        yield Path(scratch)
-        for file in sorted(Path(scratch).iterdir()):
-            os.replace(file, folder / file.name)
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:

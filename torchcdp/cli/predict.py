@@ -11,9 +11,11 @@ from tqdm import tqdm
 
 from torchcdp._distributed import rank
 from torchcdp.cli import processes
-from torchcdp.cli.command import names, plain_errors, require, run_command, table_options
+from torchcdp.cli.command import names, require, run_command
+from torchcdp.cli.console import plain_errors, say, table_options
 from torchcdp.cli.datasets import group_labels
-from torchcdp.cli.outputs import staged, with_sets
+from torchcdp.cli.folders import staged
+from torchcdp.cli.outputs import with_sets
 from torchcdp.inputs.checks import check_alpha
 from torchcdp.model import ConformalRegressor, load
 from torchcdp.tables.reading import Table
@@ -47,7 +49,7 @@ def predict(cfg: DictConfig) -> None:
             return
         with staged(output.parent) as scratch:
             rows = write_table(chunks, scratch / output.name)
-    print(f"Wrote {rows:,} rows to {output}")
+    say(f"Wrote {rows:,} rows to {output}")
 
 
 def _sets(cfg: DictConfig, model: ConformalRegressor, table: Table) -> Iterator[pd.DataFrame]:

@@ -27,12 +27,21 @@ def choose_device(name: str) -> torch.device:
     try:
         device = torch.device(str(name))
     except RuntimeError:
-        raise ValueError(f"device must be auto, cpu, cuda or cuda:N; got {name!r}") from None
+        raise ValueError(f"device must be auto, cpu, cuda, cuda:N or mps; got {name!r}") from None
+    local_rank = int(os.environ.get("LOCAL_RANK", 0))
+    neighbours = local_rank > 0 or int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1
     if device.type == "cuda":
         if device.index is None:
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+            device = torch.device("cuda", local_rank)
+        elif neighbours:
+            raise ValueError(
+                f"device={name} would put every process of this machine on one GPU; use "
+                "device=cuda, and choose the GPUs with CUDA_VISIBLE_DEVICES"
+            )
         if device.index >= (found := torch.cuda.device_count()):
             raise ValueError(f"device is {device}, but torch finds {found} CUDA devices")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("device is mps, but torch finds no Apple GPU")
     return device
 
 

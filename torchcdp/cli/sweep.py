@@ -13,8 +13,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp.cli.console import say
 from torchcdp.cli.evaluation import format_volume
-from torchcdp.cli.outputs import staged
+from torchcdp.cli.folders import staged
 from torchcdp.cli.report import COLOURS, STYLE
 from torchcdp.tables.writing import write_table
 
@@ -59,9 +60,9 @@ def summarize(jobs: list[Path], folder: Path) -> None:
     with staged(folder) as scratch:
         write_table([table], scratch / "summary.csv")
         _draw(figures, labels, ", ".join(keys), scratch / "summary.png")
-    print(f"\nMeans of {len(jobs)} finished jobs")
-    print(means.reset_index().to_string(index=False, float_format=format_volume))
-    print(f"\nThe summary is in {folder / 'summary.csv'} and summary.png")
+    say(f"\nMeans of {len(jobs)} finished jobs")
+    say(means.reset_index().to_string(index=False, float_format=format_volume))
+    say(f"\nThe summary is in {folder / 'summary.csv'} and summary.png")
 
 
 def _results(folder: Path) -> set[tuple[Path, int]]:

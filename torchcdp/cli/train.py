@@ -14,9 +14,11 @@ from omegaconf import DictConfig, OmegaConf
 from torchcdp._distributed import gather_objects, rank
 from torchcdp.baselines import SUPERVISED
 from torchcdp.cli import evaluation, processes
-from torchcdp.cli.command import names, plain_errors, require, run_command
+from torchcdp.cli.command import names, require, run_command
+from torchcdp.cli.console import plain_errors, say
 from torchcdp.cli.datasets import Dataset, Parts, split
-from torchcdp.cli.outputs import staged, with_sets, write_json
+from torchcdp.cli.folders import staged
+from torchcdp.cli.outputs import with_sets, write_json
 from torchcdp.cli.report import draw_report
 from torchcdp.cli.sweep import summarized
 from torchcdp.inputs.checks import check_choice
@@ -67,7 +69,7 @@ def train(cfg: DictConfig) -> dict[str, Any]:
         folder.mkdir(parents=True, exist_ok=True)
         if first:
             sizes = ", ".join(f"{len(part):,} {name}" for name, part in parts._asdict().items())
-            print(f"{parts.train.name}: {sizes} rows; predicting {parts.train.target} on {device}")
+            say(f"{parts.train.name}: {sizes} rows; predicting {parts.train.target} on {device}")
         settings = {**cfg.trainer, "checkpoint": folder / "checkpoint.safetensors"}
         model.fit(parts.train.x, parts.train.y, **settings)
         mine = parts.calibration[processes.shard(len(parts.calibration))]
@@ -81,7 +83,7 @@ def train(cfg: DictConfig) -> dict[str, Any]:
         OmegaConf.save(cfg, scratch / "config.yaml", resolve=True)
         write_table([_predictions(parts.test, sets)], scratch / "predictions.csv")
         results = _evaluate(cfg, model, parts, sets, scratch)
-    print(f"Results are in {folder}")
+    say(f"Results are in {folder}")
     return results
 
 
@@ -121,7 +123,7 @@ def _evaluate(
     sets = {"torchcdp": ours} | {name: levels[:, 0] for name, levels in compared.items()}
     curves = evaluation.level_curves(model, parts, baselines)
     if cfg.split.time and test.groups is not None:
-        print("The online calibrator knows no groups, so it is left out.")
+        say("The online calibrator knows no groups, so it is left out.")
     elif cfg.split.time:
         calibrator = OnlineCalibrator(model, step=cfg.split.online_step)
         sets["online"] = calibrator.replay(test.x, test.y).to("cpu")
@@ -144,7 +146,7 @@ def _evaluate(
     title = f"{test.name}: target coverage {1 - model.alpha:g}, k = {model.k}{chosen}"
     median = model.median(test.x).numpy(force=True)
     draw_report(folder / "report.png", title, test, median, sets, figures, curves)
-    print(f"\n{title}\n{evaluation.comparison(figures)}\n")
+    say(f"\n{title}\n{evaluation.comparison(figures)}\n")
     return results
 
 

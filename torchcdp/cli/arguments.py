@@ -1,0 +1,45 @@
+"""Keeping paths and column names as they were typed, where Hydra's grammar would not."""
+
+import re
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import OverrideParseException
+
+_PATH_OR_NAME = re.compile(
+    r"(\+{0,2}(?:data\.(?:path|target|group|sheet)|split\.(?:time|by)|trainer\.tensorboard"
+    r"|hydra\.(?:run|sweep)\.dir|output_dir|model|net|input|output|target|group|sheet))=([^'\"].*)"
+)
+# Outside quotes, Hydra drops a backslash that stands before one of these characters.
+_ESCAPE = re.compile(r"\\[\\()\[\]{}:=, \t]")
+
+
+def as_typed(argument: str, sweep: bool) -> str:
+    r"""Quote a path or a name that Hydra would refuse or change. In a sweep, commas part values.
+
+    >>> print(as_typed(r"input=\\server\share\a.csv", sweep=False))
+    input="\\server\share\a.csv"
+    """
+    match = _PATH_OR_NAME.fullmatch(argument)
+    if not match or _hydra_reads(argument):
+        return argument
+    key, value = match.groups()
+    if value.startswith("[") and value.endswith("]"):
+        return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
+    return f"{key}={','.join(map(_quoted, value.split(',') if sweep else [value]))}"
+
+
+def _hydra_reads(argument: str) -> bool:
+    # One backslash that escapes nothing shows that all of them are meant as they stand.
+    if "\\" in _ESCAPE.sub("", argument):
+        return False
+    try:
+        OverridesParser.create().parse_overrides([argument])
+    except OverrideParseException:
+        return False
+    return True
+
+
+def _quoted(text: str) -> str:
+    already = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text if already else QuotedString(text, Quote.double).with_quotes()
