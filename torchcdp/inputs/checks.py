@@ -1,5 +1,6 @@
-"""Conversions and checks of user input, shared by every front."""
+"""Conversions and checks of the numbers and options that users pass."""
 
+import math
 from collections.abc import Collection
 from fractions import Fraction
 from functools import lru_cache
@@ -10,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.arrays import as_array
+from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.errors import RowError
 
 
@@ -17,7 +20,7 @@ def as_real(value: Any, name: str) -> Tensor:
     """Convert to float32 or float64 without losing precision; a tensor keeps its device."""
     if not isinstance(value, Tensor):
         try:
-            array = np.asarray(value)
+            array = as_array(value)
             if array.dtype.kind not in "biufO":
                 raise TypeError(f"got values of type {array.dtype}")
             dtype = np.float32 if array.dtype in (np.float16, np.float32) else np.float64
@@ -25,10 +28,14 @@ def as_real(value: Any, name: str) -> Tensor:
             value = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must hold real numbers: {error}") from None
+    elif isinstance(value, torch.masked.MaskedTensor):
+        value = as_real(value.get_data(), name).where(value.get_mask(), math.nan)
+    elif value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_complex():
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     if not value.is_floating_point():
-        return value.double()
+        return for_float64(value).double()
     return value if value.dtype == torch.float64 else value.float()
 
 
@@ -51,17 +58,40 @@ def check_finite(tensor: Tensor, name: str) -> None:
     raise RowError(f"{name} must be finite, but row ", where[0], f" holds {kind}")
 
 
-def as_target(y: Any, name: str = "y") -> Tensor:
-    """Convert one number a row, `(n,)` or `(n, 1)`, to a finite float64 tensor `(n,)`."""
+def as_labels(y: Any, name: str = "y", wait: bool = True) -> Tensor:
+    """Convert to float64 labels `(n,)`, or `(n, H)` for several outputs.
+
+    A column `(n, 1)` is one output. Among several outputs, NaN stands for a label that was not
+    observed. A row's only label must be finite. Without `wait`, labels on an accelerator go
+    unchecked, since reading them would stall it.
+    """
     if y is None:
-        raise TypeError(f"{name} is missing; only a DataLoader of (x, y) batches can do without")
-    tensor = as_real(y, name).detach().double()
+        raise TypeError(f"{name} is missing; only a loader of (x, y) batches can do without")
+    tensor = for_float64(as_real(y, name).detach()).double()
     if tensor.ndim == 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
+    if tensor.ndim not in (1, 2) or 0 in tensor.shape[1:]:
+        raise ValueError(f"{name} must have shape (n,) or (n, outputs), got {tuple(tensor.shape)}")
+    if wait or tensor.is_cpu:
+        check_finite(tensor if tensor.ndim == 1 else tensor.masked_fill(tensor.isnan(), 0), name)
+    return tensor
+
+
+def as_target(y: Any, name: str = "y") -> Tensor:
+    """Convert one number a row, `(n,)` or `(n, 1)`, to a finite float64 tensor `(n,)`."""
+    tensor = as_labels(y, name)
     if tensor.ndim != 1:
         raise ValueError(f"{name} must have shape (n,) or (n, 1), got {tuple(tensor.shape)}")
-    check_finite(tensor, name)
     return tensor
+
+
+def as_weights(weights: Any, name: str = "weights") -> Tensor:
+    """Convert one weight a row to a float64 tensor `(n,)` on the CPU."""
+    weights = as_target(weights, name).cpu()
+    if (weights < 0).any():
+        row = int((weights < 0).nonzero()[0])
+        raise RowError(f"{name} must not be negative, but row ", row, f" holds {weights[row]}")
+    return weights
 
 
 def check_lengths(rows: int, length: int, name: str) -> None:

@@ -1,0 +1,62 @@
+"""What the stream needs to know about a DataLoader or a Dataset."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    RandomSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
+
+from torchcdp._distributed import rank
+
+_PROGRESS_AFTER_SECONDS = 2
+
+
+def is_dataset(x: Any) -> bool:
+    """Whether x gives one example at a time: a torch Dataset, or anything that acts as one."""
+    if isinstance(x, Dataset):
+        return True
+    if isinstance(x, Sequence | Mapping) or hasattr(x, "__array__") or hasattr(x, "toarray"):
+        return False
+    return hasattr(x, "__getitem__") and hasattr(x, "__len__")
+
+
+def in_order(dataset: Any, batch_size: int) -> DataLoader:
+    # A loader draws a seed from its generator, which would otherwise be the global one.
+    return DataLoader(dataset, batch_size, generator=torch.Generator())
+
+
+def shuffles(loader: DataLoader) -> bool:
+    sampler = _sampler(loader)
+    random = RandomSampler | SubsetRandomSampler | WeightedRandomSampler
+    return isinstance(sampler, random) or getattr(sampler, "shuffle", False) is True
+
+
+def draws_with_replacement(loader: DataLoader) -> bool:
+    return getattr(_sampler(loader), "replacement", False) is True
+
+
+def unpadded_rows(loader: DataLoader) -> slice:
+    """The rows of a shard that count: a DistributedSampler evens out shards with repeats."""
+    if isinstance(sampler := _sampler(loader), DistributedSampler):
+        total = len(sampler.dataset)  # type: ignore[arg-type]
+        return slice(len(range(sampler.rank, total, sampler.num_replicas)))
+    return slice(None)
+
+
+def with_progress(batches: Iterable) -> Iterable:
+    from tqdm import tqdm
+
+    # None draws on a terminal only, and keeps logs clean.
+    hidden = True if rank() > 0 else None
+    return tqdm(batches, unit="batch", delay=_PROGRESS_AFTER_SECONDS, leave=False, disable=hidden)
+
+
+def _sampler(loader: DataLoader) -> Any:
+    return getattr(loader.batch_sampler, "sampler", loader.sampler)
