@@ -2,10 +2,14 @@
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any, Literal, Self, get_args
 
-from torchcdp.inputs.checks import check_count
+from torchcdp.inputs.checks import check_choice, check_count
+
+Effort = Literal["default", "thorough"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +22,9 @@ class Settings:
         lr: The peak learning rate.
         progress: Whether to show a progress bar; None shows it on a terminal.
         checkpoint: A file from which the same fit resumes if it is interrupted.
+        effort: `"thorough"` trains a larger default network for longer.
+        width: The units in each hidden layer of the default network.
+        members: The networks in the default ensemble.
     """
 
     epochs: int | None = None
@@ -25,9 +32,23 @@ class Settings:
     lr: float | None = None
     progress: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    effort: Effort = "default"
+    width: int | None = None
+    members: int | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Build the settings, or raise a TypeError that lists the known names."""
+        known = [field.name for field in fields(cls)]
+        if unknown := [repr(name) for name in keywords if name not in known]:
+            raise TypeError(
+                f"fit has no setting {', '.join(unknown)}; its settings are {', '.join(known)}"
+            )
+        return cls(**keywords)
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "batch_size"):
+        check_choice(self.effort, "effort", get_args(Effort))
+        for name in ("epochs", "batch_size", "width", "members"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(value, name))
         if self.lr is not None:
