@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -86,6 +87,30 @@ class IntervalSet:
     def count(self) -> Tensor:
         """The number of pieces in each set, `(*,)`."""
         return (self.lower <= self.upper).sum(-1)
+
+    def count_points(self, step: float = 1) -> Tensor:
+        """How many multiples of `step` each set holds: its size, for a target on that lattice.
+
+        Args:
+            step: The distance between neighbouring points.
+
+        Returns:
+            Float64 counts `(*,)`, infinite for an unbounded set.
+
+        Raises:
+            ValueError: If `step` is not a positive number.
+
+        >>> IntervalSet(torch.tensor([0.0, 2.5]), torch.tensor([0.0, 5.0])).count_points().item()
+        4.0
+        """
+        if not isinstance(step, Real) or not 0 < float(step) < math.inf:
+            raise ValueError(f"step must be a positive number, got {step!r}")
+        lower, upper = self.lower.double() / float(step), self.upper.double() / float(step)
+        # 0.3 / 0.1 falls just short of 3, yet 0.3 is that point.
+        rounding = 4 * torch.finfo(torch.promote_types(self.lower.dtype, torch.float32)).eps
+        first = (lower - (rounding * lower.abs()).clamp(max=0.25)).ceil()
+        last = (upper + (rounding * upper.abs()).clamp(max=0.25)).floor()
+        return (last - first + 1).nansum(-1)
 
     def contains(self, y: Any) -> Tensor:
         """Whether each set holds its `y`, ends included.

@@ -1,0 +1,26 @@
+"""Internal: the values that one output can take, and sets that keep to them.
+
+`sets` has the `Support` itself, `options` builds one from the user's options and the training
+labels, `lattice` maps numbers to lattice points and back, and `spreading` prepares a grid so that
+the DP counts those points.
+"""
+
+from torchcdp.conformal.support.options import (
+    BoundsOption,
+    LabelSummary,
+    StepOption,
+    check_bounds,
+    check_step,
+    choose_supports,
+)
+from torchcdp.conformal.support.sets import Support
+
+__all__ = [
+    "BoundsOption",
+    "LabelSummary",
+    "StepOption",
+    "Support",
+    "check_bounds",
+    "check_step",
+    "choose_supports",
+]
