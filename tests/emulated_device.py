@@ -1,0 +1,255 @@
+"""A stand-in for a GPU: tensors on torch's PrivateUse1 device whose values live on the CPU.
+
+Like a GPU, it refuses operands on mixed devices and `.numpy()`. It can refuse float64, as Apple's
+MPS does. It records what would cost time on a GPU, each with the line of torchcdp that caused it.
+
+    with emulated_device(float64=False) as gpu:
+        model.to(gpu.device).calibrate(x, y)
+        gpu.clear()
+        model.predict(x)
+    assert len(gpu.syncs) <= 2, gpu.report()
+"""
+
+import sys
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from unittest import SkipTest
+
+import torch
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+aten = torch.ops.aten
+
+DEVICE = "emulated"
+
+_COPIES = {aten._to_copy, aten.copy_}
+_INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+# Their result, or its shape, is a value that the host must wait for.
+_READS = {
+    aten._local_scalar_dense,
+    aten._unique2,
+    aten.allclose,
+    aten.bincount,
+    aten.equal,
+    aten.masked_select,
+    aten.nonzero,
+    aten.unique_consecutive,
+    aten.unique_dim,
+}
+_REFUSED = {
+    aten._assert_async: "a failed device-side assertion ruins a CUDA context",
+    aten.index_add: "it is not deterministic on CUDA",
+    aten.index_add_: "it is not deterministic on CUDA",
+}
+
+
+@dataclass
+class Record:
+    """What ran, as lists of (operator, line of torchcdp)."""
+
+    calls: list = field(default_factory=list)  # On any device; views are free and left out.
+    syncs: list = field(default_factory=list)  # The host waits for a value from the device.
+    uploads: list = field(default_factory=list)  # Blocking copies from the host to the device.
+    doubles: list = field(default_factory=list)  # Calls that write float64 on the device.
+
+    @property
+    def device(self):
+        return torch.device(DEVICE, 0)
+
+    def clear(self):
+        for events in vars(self).values():
+            events.clear()
+
+    def report(self, kinds=("syncs", "uploads")):
+        return "\n".join(
+            f"{kind}: {count} x {operator} at {line}"
+            for kind in kinds
+            for (operator, line), count in Counter(getattr(self, kind)).items()
+        )
+
+
+@contextmanager
+def emulated_device(float64=True):
+    """Make `DEVICE` usable, and yield the `Record` of all that runs inside."""
+    _register()
+    swapping = torch.__future__.get_swap_module_params_on_conversion()
+    # `Module.to` cannot otherwise change the class of a parameter.
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    mode = _Emulation(float64)
+    _active.append(mode)
+    try:
+        # Autograd has no thread for a device that appeared after its first use.
+        with torch.autograd.set_multithreading_enabled(False), mode:
+            yield mode.record
+    finally:
+        _active.pop()
+        torch.__future__.set_swap_module_params_on_conversion(swapping)
+
+
+class DeviceTensor(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, host):
+        # A view of a normal tensor must be a normal tensor, even in inference mode.
+        with torch.inference_mode(host.is_inference()):
+            tensor = cls._make_wrapper_subclass(
+                cls,
+                host.shape,
+                host.stride(),
+                host.storage_offset(),
+                dtype=host.dtype,
+                device=f"{DEVICE}:0",
+            )
+        tensor.host = host
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        # Outside `emulated_device`, so that a test can still look at its results.
+        return _Emulation(float64=True).__torch_dispatch__(operator, types, args, kwargs)
+
+    def __repr__(self):
+        return f"DeviceTensor({self.host})"
+
+    def __deepcopy__(self, memo):
+        copy = self.detach().clone().requires_grad_(self.requires_grad)
+        copy.__dict__.update({**self.__dict__, "host": copy.host})
+        return memo.setdefault(id(self), copy)
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError(f"can't convert {DEVICE} device type tensor to numpy")
+        return self.detach().cpu().numpy()
+
+
+class _Emulation(TorchDispatchMode):
+    def __init__(self, float64):
+        super().__init__()
+        self.float64, self.record = float64, Record()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if operator.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd):
+            # Inference mode hands over whole what is otherwise split into parts first.
+            with self:
+                return operator._op_dk(torch.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
+        event, family = (operator.__name__, _caller()), operator.overloadpacket
+        if not operator.is_view:
+            self.record.calls.append(event)
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
+        reads_device = any(isinstance(tensor, DeviceTensor) for tensor in tensors)
+        target = args[0].device if family is aten.copy_ else kwargs.get("device")
+        writes_device = reads_device if target is None else target.type == DEVICE
+        if not reads_device and not writes_device:
+            return operator(*args, **kwargs)
+
+        if family in _REFUSED:
+            raise RuntimeError(f"{operator} is refused: {_REFUSED[family]}")
+        if _uploads(family, args, tensors) and not _is_non_blocking(args, kwargs):
+            self.record.uploads.append(event)
+        if _waits(operator, args, kwargs) or (family in _COPIES and not writes_device):
+            self.record.syncs.append(event)
+
+        on_host = {**kwargs, "device": torch.device("cpu")} if "device" in kwargs else kwargs
+        host_args, on_host = tree_map_only(DeviceTensor, lambda t: t.host, (args, on_host))
+        result = operator(*host_args, **on_host)
+        outputs = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
+        if writes_device and any(output.dtype == torch.float64 for output in outputs):
+            if not self.float64:
+                raise TypeError(f"{operator}: the device doesn't support float64")
+            if not operator.is_view:
+                self.record.doubles.append(event)
+        if not writes_device or not outputs:
+            return result
+        result = tree_map_only(torch.Tensor, DeviceTensor, result)
+        return return_and_correct_aliasing(operator, args, kwargs, result)
+
+
+def _uploads(family, args, tensors):
+    """Whether host values travel to the device. Only copies, indices and scalars may."""
+    on_host = [tensor for tensor in tensors if not isinstance(tensor, DeviceTensor)]
+    if family in _COPIES:
+        return not isinstance(tensors[-1], DeviceTensor)
+    if family in _INDEXING and isinstance(args[0], DeviceTensor):
+        if len(args) < 3 or isinstance(args[2], DeviceTensor) or not args[2].ndim:
+            return any(tensor.ndim for tensor in on_host)
+    elif family.__name__.endswith("_like") or family.__name__.startswith("new_"):
+        return False
+    writes_host = family.__name__.endswith("_") and any(t is args[0] for t in on_host)
+    if writes_host or any(tensor.ndim for tensor in on_host):
+        raise RuntimeError(f"{family}: expected all tensors to be on the same device")
+    return False
+
+
+def _is_non_blocking(args, kwargs):
+    return kwargs.get("non_blocking", args[-1] is True)
+
+
+def _waits(operator, args, kwargs):
+    if operator is aten.repeat_interleave.Tensor:
+        return kwargs.get("output_size") is None
+    if operator.overloadpacket in _INDEXING:
+        return any(isinstance(i, DeviceTensor) and i.dtype == torch.bool for i in args[1])
+    return operator.overloadpacket in _READS
+
+
+def _caller():
+    frame = sys._getframe()
+    while frame and not frame.f_globals.get("__name__", "").startswith("torchcdp."):
+        frame = frame.f_back
+    return f"{frame.f_globals['__name__']}:{frame.f_lineno}" if frame else "outside torchcdp"
+
+
+class _Module(backend_registration._DummyBackendModule):
+    """What torch asks of `torch.emulated`. Random numbers come from the CPU's generator."""
+
+    def is_available(self):
+        return bool(_active)
+
+    def device_count(self):
+        return int(self.is_available())
+
+    def get_rng_state(self, device=None):
+        return torch.get_rng_state()
+
+    def set_rng_state(self, state, device=None):
+        torch.set_rng_state(state)
+
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+
+_active = []
+
+
+@cache
+def _register():
+    """Once a process, for good. Outside `emulated_device` it is like CUDA without a GPU."""
+    if torch.accelerator.is_available():
+        raise SkipTest("the emulated device would displace this machine's real one")
+    backend_registration._setup_privateuseone_for_python_backend(DEVICE, _Module())
+
+    # `torch.tensor(data, device=...)` makes its tensor where no dispatch mode can see it.
+    def empty_strided(size, stride, dtype=None, **_):
+        if dtype == torch.float64 and not _active[-1].float64:
+            raise TypeError("torch.tensor: the device doesn't support float64")
+        return DeviceTensor(torch.empty_strided(size, stride, dtype=dtype, device="cpu"))
+
+    def copy_from(source, target, non_blocking=False):
+        for events in _active[-1].record.calls, _active[-1].record.uploads:
+            events.append(("tensor", _caller()))
+        target.host.copy_(source)
+        return target
+
+    kernels, fallbacks = torch.library.Library("aten", "IMPL"), torch.library.Library("_", "IMPL")
+    kernels.impl("empty_strided", empty_strided, "PrivateUse1")
+    kernels.impl("_copy_from", copy_from, "PrivateUse1")
+    fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    return kernels, fallbacks
