@@ -1,5 +1,6 @@
-"""Heads that put a grid of quantiles behind any backbone."""
+"""Ends for a network of your own: heads on its features, and adapters on its usual output."""
 
+from torchcdp.nn.adapters import FromBins, FromGaussian, FromPoint
 from torchcdp.nn.heads import MixtureHead, QuantileHead
 
-__all__ = ["MixtureHead", "QuantileHead"]
+__all__ = ["FromBins", "FromGaussian", "FromPoint", "MixtureHead", "QuantileHead"]

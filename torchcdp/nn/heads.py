@@ -6,68 +6,108 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchcdp.inputs.checks import as_target, holds_data
+from torchcdp.inputs.checks import as_labels
+from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.types import Values
 from torchcdp.nn import mixture
-from torchcdp.nn.losses import pinball_loss
+from torchcdp.nn.constants import Constant, upgrade_buffer
+from torchcdp.nn.contract import QUANTILES, Head, check_label_shape, find_heads  # noqa: F401
+from torchcdp.nn.losses import pinball_losses, widened
 from torchcdp.nn.warp import Warp, centre_and_spread
 
 
-class Head(nn.Module):
-    """What the heads share: a linear layer, a scale for the target, and a loss."""
+class LinearHead(Head):
+    """What the two heads share: a linear layer, and a scale for each output of the target."""
 
-    adapted: Tensor
-
-    def __init__(self, in_features: int, outputs: int, quantiles: int) -> None:
+    def __init__(self, in_features: int, numbers: int, quantiles: int, outputs: int) -> None:
         super().__init__()
         _check_count(in_features, "in_features", 1)
-        self.quantiles = quantiles
-        self.linear = nn.Linear(in_features, outputs)
-        self.register_buffer("adapted", torch.tensor(False))
+        _check_count(outputs, "outputs", 1)
+        self.quantiles, self.outputs = quantiles, outputs
+        self.linear = nn.Linear(in_features, outputs * numbers)
+        self.adapted = Constant(torch.zeros((), device="cpu"))
+        # Spares later steps the look at `adapted`, which is the truth: averaging copies only that.
+        self._surely_adapted = False
         with torch.no_grad():
             self.linear.weight.mul_(0.2)
             self.linear.bias.zero_()
 
-    def adapt(self, y: Any) -> Self:
-        """Take the target's scale from the training labels (n,), before training.
+    def adapt(self, y: Values) -> Self:
+        """Take the target's scale from the training labels, before training.
 
-        `fit` does this itself. A head that is trained without it takes a rough
-        scale from its first batch.
+        `fit` does this itself. A head that is trained without it takes a rough scale from its
+        first batch.
+
+        Args:
+            y: Labels `(n,)`, or `(n, outputs)` with NaN for one that was not observed.
+
+        Returns:
+            The head.
+
+        Raises:
+            ValueError: If y has other outputs than the head, or one of them has no label.
         """
-        y = as_target(y)
-        if not len(y):
-            raise ValueError("y must hold at least one label, got none")
-        self._adapt(y)
-        self.adapted.fill_(True)
+        labels = self._by_output(as_labels(y).cpu())
+        if (empty := labels.isnan().all(0)).any():
+            which = f" for output {int(empty.nonzero()[0])}" if self.outputs > 1 else ""
+            raise ValueError(f"y must hold at least one label{which}, got none")
+        self._adapt(labels)
+        self._mark_adapted()
         return self
 
-    def loss(self, features: Tensor, y: Tensor) -> Tensor:
-        """The mean loss, for features (B, in_features) and labels (B,) in the target's units."""
-        y = as_target(y)
-        if features.shape[:-1] != y.shape:
-            raise ValueError(
-                f"features must have one row for each of the {len(y)} labels, "
-                f"got shape {tuple(features.shape)}"
-            )
-        if holds_data(self.adapted) and not self.adapted:
-            self._rescale(y)
-            self.adapted.fill_(True)
-        return self._loss(self.linear(features), y)
+    def _raw(self, features: Tensor) -> Tensor:
+        raw = self.linear(features)
+        return raw if self.outputs == 1 else raw.unflatten(-1, (self.outputs, -1))
+
+    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        check_label_shape(raw.shape[:-1], y)
+        y = y.to(self.adapted.halves.device)
+        if not self._surely_adapted and len(y):
+            # Tensor operations alone, so that this compiles and never waits for the device.
+            self._rescale(*centre_and_spread(self._by_output(y)), self.adapted.value == 0)
+            self._mark_adapted()
+        return self._scaled_losses(raw, y)
+
+    def _by_output(self, y: Tensor) -> Tensor:
+        if self.outputs == 1:
+            return y.flatten()  # One head may serve every step of a sequence.
+        if y.shape[1:] != (self.outputs,):
+            raise ValueError(f"y must have shape (n, {self.outputs}), got {tuple(y.shape)}")
+        return y
+
+    def _mark_adapted(self) -> None:
+        self.adapted.set(self.adapted.halves.new_ones(()))
+        self._surely_adapted = True
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        upgrade_buffer(state, f"{prefix}adapted", f"{prefix}adapted")
+        self._surely_adapted = False
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _adapt(self, y: Tensor) -> None:
-        self._rescale(y)
+        self._rescale(*centre_and_spread(y))
 
-    def _rescale(self, y: Tensor) -> None:
+    def _rescale(self, centre: Tensor, spread: Tensor, where: Tensor | None = None) -> None:
         raise NotImplementedError
 
-    def _loss(self, raw: Tensor, y: Tensor) -> Tensor:
+    def _scaled_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError
 
 
-class MixtureHead(Head):
+class MixtureHead(LinearHead):
     """A mixture of logistic distributions, trained by likelihood.
 
-    It finds sharp modes, and after `adapt` point masses too. It maps features
-    (B, in_features) to float64 quantiles (B, quantiles) at levels (i + 1/2) / quantiles.
+    It finds sharp modes, and after `adapt` point masses too. It maps features `(B, in_features)`
+    to float64 quantiles `(B, quantiles)` at the levels (i + 1/2) / quantiles.
+
+    Args:
+        in_features: The width of the features.
+        components: The logistic distributions in the mixture.
+        quantiles: The size of the grid.
+        outputs: The labels in a row. With more than one, the grid is `(B, outputs, quantiles)`.
+
+    Raises:
+        ValueError: If an argument is not a large enough whole number.
 
     >>> head = MixtureHead(16).adapt([0.0] * 50 + list(range(1, 51)))
     >>> grid = head(torch.zeros(2, 16))
@@ -75,52 +115,63 @@ class MixtureHead(Head):
     (torch.Size([2, 129]), [0.0, 0.0, 0.0])
     """
 
-    def __init__(self, in_features: int, components: int = 8, quantiles: int = 129) -> None:
+    def __init__(
+        self, in_features: int, components: int = 8, quantiles: int = QUANTILES, *, outputs: int = 1
+    ) -> None:
         _check_count(components, "components", 1)
         _check_count(quantiles, "quantiles", 2)
-        super().__init__(in_features, 3 * components + 2, quantiles)
-        self.warp = Warp()
+        super().__init__(in_features, 3 * components + 2, quantiles, outputs)
+        self.warp = Warp(outputs if outputs > 1 else None)
 
-    def forward(self, features: Tensor) -> Tensor:
-        log_weight, location, scale = mixture.unpack(self.linear(features))
-        return self.warp(mixture.quantiles(log_weight.exp(), location, scale, self.quantiles))
+    def _grid(self, raw: Tensor) -> Tensor:
+        log_share, location, scale = mixture.unpack(raw.reshape(-1, raw.shape[-1]))
+        z = mixture.quantiles(log_share.exp(), location, scale, self.quantiles)
+        return self.warp(z.view(*raw.shape[:-1], self.quantiles))
 
     def _adapt(self, y: Tensor) -> None:
         self.warp.adapt(y)
 
-    def _rescale(self, y: Tensor) -> None:
-        self.warp.rescale(*centre_and_spread(y))
+    def _rescale(self, centre: Tensor, spread: Tensor, where: Tensor | None = None) -> None:
+        self.warp.rescale(centre, spread, where)
 
-    def _loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        return mixture.losses(mixture.unpack(raw), *self.warp.interval(y)).mean()
+    def _scaled_losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        start, width = self.warp.interval(y)
+        return mixture.losses(mixture.unpack(raw), start.to(raw.device), width.to(raw.device))
 
 
-class QuantileHead(Head):
+class QuantileHead(LinearHead):
     """Quantiles that cannot cross, trained by the pinball loss.
 
-    It maps features (B, in_features) to float64 quantiles (B, quantiles) at levels
+    It maps features `(B, in_features)` to float64 quantiles `(B, quantiles)` at the levels
     (i + 1/2) / quantiles.
+
+    Args:
+        in_features: The width of the features.
+        quantiles: The size of the grid.
+        outputs: The labels in a row. With more than one, the grid is `(B, outputs, quantiles)`.
+
+    Raises:
+        ValueError: If an argument is not a large enough whole number.
 
     >>> grid = QuantileHead(16, quantiles=33)(torch.randn(2, 16))
     >>> bool((grid.diff() >= 0).all())
     True
     """
 
-    scale_bits: Tensor
-
-    def __init__(self, in_features: int, quantiles: int = 129) -> None:
+    def __init__(self, in_features: int, quantiles: int = QUANTILES, *, outputs: int = 1) -> None:
         _check_count(quantiles, "quantiles", 2)
-        super().__init__(in_features, quantiles + 1, quantiles)
-        # float64 kept as its bits, so that .half() and .float() leave it alone.
-        self.register_buffer("scale_bits", torch.tensor([0.0, 1.0]).double().view(torch.int64))
+        super().__init__(in_features, quantiles + 1, quantiles, outputs)
+        # The centre and the spread: (2,), or (2, outputs).
+        unit = torch.tensor([[0.0], [1.0]], device="cpu")
+        self.scale = Constant(unit.repeat(1, outputs).squeeze(1))
 
-    def forward(self, features: Tensor) -> Tensor:
-        centre, spread = self.scale_bits.view(torch.float64).unbind()
-        return centre + spread * self._standard(self.linear(features)).double()
+    def _grid(self, raw: Tensor) -> Tensor:
+        centre, spread = self.scale.value[..., None]
+        return centre + spread * for_float64(self._standard(raw)).double()
 
     def _standard(self, raw: Tensor) -> Tensor:
-        raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
-        # Zeros give the gaps of a normal distribution.
+        raw = widened(raw)
+        # Zeros give the gaps of a normal distribution, as softplus(0) is 1 / 1.44.
         gaps = torch.special.ndtri(self._levels(raw)).diff() * 1.44
         edges = F.pad((gaps * F.softplus(raw[..., 2:] + raw[..., 1:2])).cumsum(-1), (1, 0))
         return raw[..., :1] + (edges - edges[..., self.quantiles // 2, None])
@@ -129,17 +180,17 @@ class QuantileHead(Head):
         steps = torch.arange(self.quantiles, dtype=like.dtype, device=like.device)
         return (steps + 0.5) / self.quantiles
 
-    def _rescale(self, y: Tensor) -> None:
-        self.scale_bits.view(torch.float64).copy_(y.new_tensor(centre_and_spread(y)))
+    def _rescale(self, centre: Tensor, spread: Tensor, where: Tensor | None = None) -> None:
+        self.scale.set(torch.stack([centre, spread]), where)
 
-    def _loss(self, raw: Tensor, y: Tensor) -> Tensor:
-        centre, spread = self.scale_bits.view(torch.float64).unbind()
+    def _scaled_losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        centre, spread = self.scale.value
         grid = self._standard(raw)
-        return pinball_loss(grid, ((y - centre) / spread).to(grid.dtype), self._levels(grid))
+        return pinball_losses(grid, (y - centre) / spread, self._levels(grid))
 
-
-def find_heads(net: nn.Module) -> list[Head]:
-    return [module for module in net.modules() if isinstance(module, Head)]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        upgrade_buffer(state, f"{prefix}scale_bits", f"{prefix}scale", bits=True)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _check_count(value: Any, name: str, least: int) -> None:

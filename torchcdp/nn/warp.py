@@ -1,88 +1,122 @@
 """A monotone map between the target and a roughly standard normal variable."""
 
+import math
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-REACH = 6.0  # the table spans z in [-REACH, REACH]
+from torchcdp.inputs.devices import for_float64
+from torchcdp.nn.constants import Constant, upgrade_buffer
+
+REACH = 6.0  # the knots span z in [-REACH, REACH]
 _STEPS = 1536
 _STEP = 2 * REACH / _STEPS
 _BANDWIDTH = 0.6  # in z
 
 
-def centre_and_spread(y: Tensor) -> tuple[float, float]:
-    """The median of y (n,) and a positive spread that outliers do not move."""
-    centre = y.median()
+def centre_and_spread(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The median of y (n, *) and a positive spread that outliers do not move, both (*).
+
+    NaN is skipped.
+    """
+    centre = _median(y).nan_to_num(0.0)
     distance = (y - centre).abs()
-    distance = distance[distance > 0]
-    return float(centre), 1.5 * float(distance.median()) if len(distance) else 1.0
+    return centre, (1.5 * _median(distance.where(distance > 0, math.nan))).nan_to_num(1.0)
+
+
+def _median(values: Tensor) -> Tensor:
+    # `nanmedian` along an axis is not deterministic on CUDA. Sorting puts NaN last.
+    middle = ((~values.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return values.sort(0).values.gather(0, middle)[0]
 
 
 class Warp(nn.Module):
-    """The target y as a non-decreasing, piecewise linear function of z.
+    """The target y as a non-decreasing, piecewise linear function of z, one for each output.
 
     It follows the labels' smoothed normal scores, which tames skew and heavy tails.
     It is flat at each point mass: a whole stretch of z maps to exactly the
     repeated value, so a continuous distribution of z gives that value a probability.
+
+    `knots` holds y at evenly spaced z: (steps + 1,), or (outputs, steps + 1) if `outputs` is
+    given. `resolution` holds the step to which each output's labels are rounded.
     """
 
-    table_bits: Tensor
-    resolution_bits: Tensor
-
-    def __init__(self) -> None:
+    def __init__(self, outputs: int | None = None) -> None:
         super().__init__()
-        # float64 kept as its bits, so that .half() and .float() leave it alone.
-        self.register_buffer("table_bits", torch.zeros(_STEPS + 1, dtype=torch.int64))
-        self.register_buffer("resolution_bits", torch.zeros(1, dtype=torch.int64))
-        self.rescale(0.0, 1.0)
+        self.outputs = outputs
+        zeros = torch.zeros(outputs or (), dtype=torch.float64, device="cpu")
+        self.knots = Constant(_generic_knots(zeros, zeros + 1))
+        self.resolution = Constant(zeros.reshape(-1))
 
-    def rescale(self, centre: float, spread: float) -> None:
+    @property
+    def table_bits(self) -> Tensor:
+        return self.knots.value.view(torch.int64)
+
+    def rescale(self, centre: Tensor, spread: Tensor, where: Tensor | None = None) -> None:
         """Use a generic shape: linear near `centre`, logarithmic far from it."""
-        z = np.linspace(-REACH, REACH, _STEPS + 1)
-        self._store(centre + spread * np.sinh(z), 0.0)
+        self.knots.set(_generic_knots(centre, spread), where)
+        self.resolution.set(torch.zeros_like(centre).reshape(-1), where)
 
     def adapt(self, y: Tensor) -> None:
-        """Take the shape, the point masses and the rounding from labels (n,)."""
-        values, counts = np.unique(y.detach().cpu().double().numpy(), return_counts=True)
-        if len(values) == 1:
-            self._store(np.full(_STEPS + 1, values[0]), 0.0)
-            return
-        self._store(_table(values, counts), float(np.median(np.diff(values))))
-
-    def _store(self, table: np.ndarray, resolution: float) -> None:
-        self.table_bits.view(torch.float64).copy_(torch.from_numpy(table))
-        self.resolution_bits.view(torch.float64).fill_(resolution)
+        """Take the shape, the point masses and the rounding from labels (n,) or (n, outputs)."""
+        knots, resolutions = [], []
+        for output, labels in enumerate(y.detach().cpu().double().reshape(len(y), -1).T.numpy()):
+            values, counts = np.unique(labels[~np.isnan(labels)], return_counts=True)
+            if not len(values):
+                raise ValueError(f"y must hold at least one label for output {output}, got none")
+            varies = len(values) > 1
+            knots.append(_knots(values, counts) if varies else np.full(_STEPS + 1, values[0]))
+            resolutions.append(np.median(np.diff(values)) if varies else 0.0)
+        self.knots.set(torch.from_numpy(np.stack(knots) if self.outputs else knots[0]))
+        self.resolution.set(torch.from_numpy(np.array(resolutions)))
 
     def forward(self, z: Tensor) -> Tensor:
-        """Map z (*) to float64 targets (*)."""
-        table = self.table_bits.view(torch.float64)
-        position = ((z + REACH) / _STEP).clamp(0, _STEPS)
+        """Map z (*), or (*, outputs, n), to float64 targets of the same shape."""
+        knots = self.knots.value.flatten()
+        position = ((for_float64(z) + REACH) / _STEP).clamp(0, _STEPS)
         # A NaN must come out as NaN, not as a wild index.
         cell = position.detach().nan_to_num().long().clamp_max(_STEPS - 1)
-        flat = cell.flatten()
-        low = table.index_select(0, flat).view_as(cell)
-        rise = table.diff().index_select(0, flat).view_as(cell)
+        flat = self._flat_index(cell).flatten()
+        low = knots.index_select(0, flat).view_as(cell)
+        rise = knots.diff().index_select(0, flat).view_as(cell)
         return torch.addcmul(low, rise, (position - cell).double())
 
     def interval(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The start and width (*) of the stretch of z that each label (*) stands for.
+        """The start and width of the stretch of z that each label, (*) or (*, outputs), stands for.
 
         That is the flat stretch for a point mass, and otherwise one rounding step,
-        which keeps a likelihood from collapsing onto ties.
+        which keeps a likelihood from collapsing onto ties. NaN gives some finite stretch.
         """
-        table = self.table_bits.view(torch.float64)
-        y = y.double().contiguous()
-        first = torch.searchsorted(table, y)
-        last = torch.searchsorted(table, y, right=True) - 1
-        half = self.resolution_bits.view(torch.float64) / 2
+        knots = self.knots.value.view(-1, _STEPS + 1)
+        labels = for_float64(y).double().nan_to_num(0.0).reshape(-1, len(knots)).T.contiguous()
+        first = torch.searchsorted(knots, labels)
+        last = torch.searchsorted(knots, labels, right=True) - 1
         cell = (first - 1).clamp(0, _STEPS - 1)
-        rise = (table[cell + 1] - table[cell]).clamp_min(1e-300)
-        middle = cell + ((y - table[cell]) / rise).clamp(0, 1)
-        radius = (half / rise).clamp(0.05, 0.15 / _STEP)
+        low = knots.gather(1, cell)
+        rise = (knots.gather(1, cell + 1) - low).clamp_min(1e-300)
+        middle = cell + ((labels - low) / rise).clamp(0, 1)
+        radius = (self.resolution.value[:, None] / 2 / rise).clamp(0.05, 0.15 / _STEP)
         atom = last > first
-        start = torch.where(atom, first, middle - radius)
-        width = torch.where(atom, last - first, 2 * radius)
-        return (start * _STEP - REACH).float(), (width * _STEP).float()
+        start = torch.where(atom, first, middle - radius) * _STEP - REACH
+        width = torch.where(atom, last - first, 2 * radius) * _STEP
+        return start.T.reshape(y.shape).float(), width.T.reshape(y.shape).float()
+
+    def _flat_index(self, cell: Tensor) -> Tensor:
+        if self.outputs is None:
+            return cell
+        return cell + torch.arange(self.outputs, device=cell.device)[:, None] * (_STEPS + 1)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        upgrade_buffer(state, f"{prefix}table_bits", f"{prefix}knots", bits=True)
+        upgrade_buffer(state, f"{prefix}resolution_bits", f"{prefix}resolution", bits=True)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _generic_knots(centre: Tensor, spread: Tensor) -> Tensor:
+    z = torch.linspace(-REACH, REACH, _STEPS + 1, dtype=torch.float64, device=centre.device)
+    return centre[..., None] + spread[..., None] * z.sinh()
 
 
 def _point_masses(counts: np.ndarray) -> np.ndarray:
@@ -93,7 +127,7 @@ def _point_masses(counts: np.ndarray) -> np.ndarray:
     return (counts >= 5) & (heaped | (share >= 0.05))
 
 
-def _table(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _knots(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The target at every step of z, from two or more distinct labels and their counts."""
 
     def step_at(rank: np.ndarray) -> np.ndarray:
@@ -106,24 +140,24 @@ def _table(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     steps = np.concatenate([starts, ends, step_at((above - counts / 2)[~atom])])
     labels = np.concatenate([values[atom], values[atom], values[~atom]])
     order = steps.argsort()
-    table = np.interp(np.arange(_STEPS + 1), steps[order], labels[order])
+    knots = np.interp(np.arange(_STEPS + 1), steps[order], labels[order])
 
     # The most extreme labels may be outliers, so the ends go on in a straight line instead.
     first = round(step_at(np.array([min(4.0, n / 4)]))[0])
     last = _STEPS - first
-    centre, spread = centre_and_spread(torch.from_numpy(np.repeat(values, counts)))
+    centre, spread = map(float, centre_and_spread(torch.from_numpy(np.repeat(values, counts))))
     for a, b in zip([first, *ends], [*starts, last], strict=True):
         if b - a > 1:
             # On a logarithmic scale, so that a far tail does not leak into the bulk.
-            smooth = np.sinh(_smooth(np.arcsinh((table[a : b + 1] - centre) / spread)))
-            table[a + 1 : b] = (centre + spread * smooth[1:-1]).clip(table[a], table[b])
+            smooth = np.sinh(_smooth(np.arcsinh((knots[a : b + 1] - centre) / spread)))
+            knots[a + 1 : b] = (centre + spread * smooth[1:-1]).clip(knots[a], knots[b])
     run = min(round(_BANDWIDTH / _STEP), last - first)
     rise = np.arange(1, first + 1) / run
     if not atom[0]:
-        table[:first] = table[first] - (table[first + run] - table[first]) * rise[::-1]
+        knots[:first] = knots[first] - (knots[first + run] - knots[first]) * rise[::-1]
     if not atom[-1]:
-        table[last + 1 :] = table[last] + (table[last] - table[last - run]) * rise
-    return np.maximum.accumulate(table)
+        knots[last + 1 :] = knots[last] + (knots[last] - knots[last - run]) * rise
+    return np.maximum.accumulate(knots)
 
 
 def _smooth(curve: np.ndarray) -> np.ndarray:

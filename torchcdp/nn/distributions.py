@@ -1,0 +1,230 @@
+"""Quantiles and likelihoods of any `torch.distributions` object with a scalar event.
+
+Nothing is sampled, and every row takes the same steps, so a row's grid does not depend on chance
+or on its batch. Points lie along the first axis, where a distribution broadcasts them.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+)
+from torch.special import ndtr, ndtri
+
+from torchcdp._warnings import warn
+from torchcdp.inputs.checks import holds_data
+from torchcdp.inputs.devices import float64_device, for_float64
+from torchcdp.nn.losses import widened
+
+_MESH = 193  # points at which a CDF is worked out
+_REACH = 5.0  # they lie at the levels of normal scores up to this far out
+_ROUNDS = 5  # each makes the mesh about a hundred times finer around a sharp peak
+
+
+def label_shape(distribution: Distribution) -> tuple[int, ...]:
+    """The shape of the labels that it forecasts: (B,) or (B, H)."""
+    shape = _scalar(distribution).batch_shape
+    return tuple(shape[:1] if shape[1:] == (1,) else shape)
+
+
+def losses(distribution: Distribution, y: Tensor) -> Tensor:
+    """The negative log-likelihood of each label, finite where that is NaN."""
+    scalar = _scalar(distribution)
+    like = widened(next(_tensors(scalar)))
+    labels = y.to(like.dtype).to(like.device).view(scalar.batch_shape)
+    if y.ndim > 1:
+        inside = _from_line(_support(scalar), torch.zeros_like(labels))[0].detach()
+        labels = torch.where(labels.isnan(), inside, labels)
+    return -widened(scalar.log_prob(labels)).view(y.shape)
+
+
+def quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
+    """The float64 grid (B, n) or (B, H, n) at `levels` (n,)."""
+    scalar = _scalar(distribution)
+    device = next(_tensors(scalar)).device
+    dtype = torch.float64 if float64_device(device) == device else torch.float32
+    grid = _quantiles(scalar, levels.to(dtype).to(device, non_blocking=True))
+    return for_float64(grid).double().reshape(*label_shape(scalar), len(levels))
+
+
+def interpolate(points: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Read at `points` (*, n) the line through sorted `knots` and their `values`, both (*, m)."""
+    above = torch.searchsorted(knots.contiguous(), points.contiguous())
+    above = above.clamp(1, knots.shape[-1] - 1)
+    low, high = knots.gather(-1, above - 1), knots.gather(-1, above)
+    share = ((points - low) / (high - low).clamp_min(torch.finfo(low.dtype).tiny)).clamp(0, 1)
+    return values.gather(-1, above - 1).lerp(values.gather(-1, above), share)
+
+
+def _scalar(distribution: Distribution) -> Distribution:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if distribution.event_shape or len(distribution.batch_shape) not in (1, 2):
+        raise ValueError(
+            "a distribution from net must have a scalar event and a batch shape of (B,) or (B, H), "
+            f"but {type(distribution).__name__} has the event shape "
+            f"{tuple(distribution.event_shape)} and the batch shape "
+            f"{tuple(distribution.batch_shape)}; return each output's own distribution"
+        )
+    return distribution
+
+
+def _quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
+    """Quantiles (*batch, n), by the most exact way that the distribution offers."""
+    wanted = levels.expand(*distribution.batch_shape, -1)
+    try:
+        grid = _at(distribution.icdf, wanted)
+        if isinstance(distribution, TransformedDistribution):
+            # Its icdf overlooks that a transform may be decreasing.
+            grid = grid.where(grid[..., :1] <= grid[..., -1:], _at(distribution.icdf, 1 - wanted))
+        return grid
+    except NotImplementedError:
+        pass
+    distribution = _unchecked(distribution, levels.dtype)
+    support = _support(distribution)
+    if isinstance(distribution, MixtureSameFamily) and not support.is_discrete:
+        mesh, cdf = _mixture_cdf(distribution, _mesh_levels(levels))
+        return _invert(mesh, cdf, wanted)
+    mesh, cdf = _refined_cdf(distribution, support, _mesh_levels(levels))
+    if support.is_discrete:
+        # The allowance keeps rounding from passing a whole number that just reaches its level.
+        return (interpolate(wanted, cdf, mesh) - 1e-9).ceil()
+    return _at(lambda line: _from_line(support, line)[0], _invert(mesh, cdf, wanted))
+
+
+def _mixture_cdf(mixture: MixtureSameFamily, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """A mesh of all components' quantiles, which misses no narrow mode, and the CDF on it."""
+    parts = _quantiles(mixture.component_distribution, levels)
+    mesh = parts.flatten(-2).sort(-1).values
+    scores, cdf = ndtri(levels).expand_as(parts[..., 0, :]), torch.zeros_like(mesh)
+    shares = mixture.mixture_distribution.probs
+    for part, share in zip(parts.unbind(-2), shares.unbind(-1), strict=True):
+        cdf = cdf + share[..., None] * ndtr(interpolate(mesh, part, scores))
+    return mesh, cdf
+
+
+def _refined_cdf(distribution: Distribution, support: Any, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """A mesh on the real line and the CDF on it. Each round puts points where the mass is."""
+    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    # From a millionth to 1e12, or as far as a logit can go before it rounds to the bound.
+    reach = 30.0 if bounded and not support.is_discrete else 1e12
+    span = torch.linspace(-1, 1, _MESH, dtype=levels.dtype, device=levels.device)
+    coarse = (span * math.asinh(reach * 1e6)).sinh() / 1e6
+    mesh = coarse = coarse.expand(*distribution.batch_shape, -1)
+    for remaining in reversed(range(_ROUNDS + 1)):
+        if support.is_discrete:
+            mesh = _whole_numbers(mesh, support)
+        cdf, total = _cdf(distribution, support, mesh)
+        if remaining:
+            finer = interpolate(levels.expand_as(coarse), cdf, mesh)
+            mesh = torch.cat([coarse, finer], -1).sort(-1).values
+    if holds_data(total) and ((total - 1).abs() > 0.1).any():
+        warn(
+            f"the quantiles of {type(distribution).__name__} are rough: its density did not "
+            "integrate to 1 on some rows. Coverage holds, but sets may be too large; give it an "
+            "icdf or a cdf, or return samples"
+        )
+    return mesh, cdf
+
+
+def _cdf(distribution: Distribution, support: Any, mesh: Tensor) -> tuple[Tensor, Tensor]:
+    """The CDF on the mesh, and the total mass by which it was divided."""
+    line = mesh.movedim(-1, 0)
+    points, log_slope = (line, 0.0) if support.is_discrete else _from_line(support, line)
+    if not support.is_discrete:
+        try:
+            cdf = distribution.cdf(points).movedim(0, -1).cummax(-1).values
+            return cdf, torch.ones_like(cdf[..., -1])
+        except NotImplementedError:
+            pass
+    try:
+        log_density = (distribution.log_prob(points) + log_slope).movedim(0, -1)
+    except NotImplementedError:
+        raise TypeError(
+            f"{type(distribution).__name__} has no icdf, cdf or log_prob; let net return samples"
+        ) from None
+    peak = log_density.amax(-1, keepdim=True)
+    density, gaps = (log_density - peak).exp(), mesh.diff()
+    masses = gaps * (density[..., 1:] + density[..., :-1]) / 2
+    first = torch.zeros_like(peak)
+    if support.is_discrete:
+        # A cell holds its upper end and not its lower one.
+        masses, first = masses + density.diff() / 2, density[..., :1]
+    cdf = torch.cat([first, masses], -1).cumsum(-1)
+    return cdf / cdf[..., -1:], (cdf[..., -1:].log() + peak).exp()
+
+
+def _invert(mesh: Tensor, cdf: Tensor, levels: Tensor) -> Tensor:
+    # Against normal scores most distributions are nearly straight, tails included.
+    edge = torch.finfo(cdf.dtype).eps
+    return interpolate(ndtri(levels), ndtri(cdf.clamp(edge, 1 - edge)), mesh)
+
+
+def _mesh_levels(like: Tensor) -> Tensor:
+    return ndtr(torch.linspace(-_REACH, _REACH, _MESH, dtype=like.dtype, device=like.device))
+
+
+def _at(function: Any, points: Tensor) -> Tensor:
+    """Call a distribution's method on points (*batch, n)."""
+    return function(points.movedim(-1, 0)).movedim(0, -1)
+
+
+def _support(distribution: Distribution) -> Any:
+    while isinstance(distribution, MixtureSameFamily):
+        distribution = distribution.component_distribution
+    try:
+        return distribution.support or torch.distributions.constraints.real
+    except NotImplementedError:
+        return torch.distributions.constraints.real
+
+
+def _from_line(support: Any, line: Tensor) -> tuple[Tensor, Tensor]:
+    """Map the real line onto the support, increasing; also give the log of the map's slope."""
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support.is_discrete:
+        return line + (0 if low is None else low), torch.zeros_like(line)
+    if low is None:
+        return (line, torch.zeros_like(line)) if high is None else (high - (-line).exp(), -line)
+    if high is None:
+        return low + line.exp(), line
+    slope = (high - low) * line.sigmoid() * (-line).sigmoid()
+    return low + (high - low) * line.sigmoid(), slope.log()
+
+
+def _whole_numbers(mesh: Tensor, support: Any) -> Tensor:
+    """The whole numbers on both sides of each point, within the support, in order."""
+    points = torch.cat([mesh.floor(), mesh.ceil()], -1).movedim(-1, 0)
+    boolean = support is torch.distributions.constraints.boolean
+    if (low := 0 if boolean else getattr(support, "lower_bound", None)) is not None:
+        points = points.clamp_min(low)
+    if (high := 1 if boolean else getattr(support, "upper_bound", None)) is not None:
+        points = points.clamp_max(high)
+    return points.movedim(0, -1).sort(-1).values
+
+
+def _unchecked(value: Any, dtype: torch.dtype) -> Any:
+    """A copy of a distribution that computes in `dtype`, and does not check its arguments."""
+    if isinstance(value, Tensor):
+        return value.to(dtype) if value.is_floating_point() else value
+    if isinstance(value, Distribution):
+        value = copy.copy(value)
+        vars(value).update({name: _unchecked(part, dtype) for name, part in vars(value).items()})
+        value._validate_args = False
+    return value
+
+
+def _tensors(distribution: Distribution) -> Iterator[Tensor]:
+    """Its parameters, which tell its device and type."""
+    for part in vars(distribution).values():
+        if isinstance(part, Tensor) and part.is_floating_point():
+            yield part
+        elif isinstance(part, Distribution):
+            yield from _tensors(part)
