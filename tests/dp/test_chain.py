@@ -10,6 +10,7 @@ from torchcdp.dp import Chain, chunks
 from torchcdp.dp.backends import select
 
 objectives = pytest.mark.parametrize("objective", ["conditional", "marginal"])
+tails = pytest.mark.parametrize("tail", ["distance", "spread"])
 
 
 def grids(generator, rows=24, n=14):
@@ -46,10 +47,11 @@ def test_follows_the_greedy_chain_through_the_optimum(backend, generator):
 
 
 @objectives
+@tails
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e9, 1e-5), (0, 1e-9), (-3e12, 1e12)])
-def test_sets_and_scores_agree_exactly(backend, generator, objective, offset, scale):
+def test_sets_and_scores_agree_exactly(backend, generator, objective, tail, offset, scale):
     grid = grids(generator) * scale + offset
-    chain = Chain(3, 9, objective, backend)
+    chain = Chain(3, 9, objective, backend, tail)
     y = torch.randn(24, 30, generator=generator, dtype=torch.float64) * 2 * scale + offset
     ends = chain.sets(grid, chain.score(grid, y[:, :4])).numpy().reshape(24, -1)
     y = torch.cat([y, grid, torch.from_numpy(ends).nan_to_num(offset)], 1)
@@ -63,10 +65,11 @@ def test_sets_and_scores_agree_exactly(backend, generator, objective, offset, sc
 
 
 @objectives
-def test_sets_are_nested_and_well_formed(backend, generator, objective):
+@tails
+def test_sets_are_nested_and_well_formed(backend, generator, objective, tail):
     grid = grids(generator)
     limits = [-1.0, 0.0, *np.geomspace(0.01, 100, 60), math.inf]
-    sets = Chain(3, 9, objective, backend).sets(grid, limits)
+    sets = Chain(3, 9, objective, backend, tail).sets(grid, limits)
     assert sets.count.max() == 3
     assert not (sets.lower[..., 1:] <= sets.upper[..., :-1]).any()
     assert torch.equal(sets.lower.isnan(), torch.arange(3) >= sets.count[..., None])

@@ -1,26 +1,30 @@
 """The nested chain of sets through the DP's optimum, and the score that it defines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcdp.dp.backends import BACKENDS, Walk, needs_operator, select
-from torchcdp.dp.chunks import row_chunks
-from torchcdp.dp.grids import sort_rows
-from torchcdp.dp.scale import MassScale, PriceScale, cell_tick, tail_score
+from torchcdp.dp.backends import Backend, needs_operator, select, stepwise
+from torchcdp.dp.chunks import map_chunks
+from torchcdp.dp.options import BACKENDS, OBJECTIVES, TAILS, BackendName, Objective, Tail
+from torchcdp.dp.scale import mass_position
+from torchcdp.dp.short_way import fall_back, optimal_runs, solved_runs, takes_short_way
+from torchcdp.dp.tail import Tails
 from torchcdp.inputs.checks import as_real, check_choice, check_k, holds_data
-from torchcdp.inputs.errors import rows_from
 from torchcdp.sets import IntervalSet
 
-OBJECTIVES = ("conditional", "marginal")
-
+# Working memory, in bytes: for each edge of a grid, each label, and each slot of a set.
+_EDGE_BYTES = {"conditional": 12, "marginal": 64}
 _LABEL_BYTES = 512
+_SLOT_BYTES = 32
 
-_Scale = MassScale | PriceScale
+_Thresholds = Sequence[float] | Tensor
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,15 @@ class Chain:
 
     The chain passes through the smallest set of `anchor` cells. `sets(grid, [t])` holds y exactly
     when `score(grid, y) <= t`.
+
+    Args:
+        k: The most intervals in a set.
+        anchor: The number of cells at which the set is the smallest possible.
+        objective: `"conditional"` scores y by the share of the cells that the first set to hold
+            it covers, and `"marginal"` by the volume that a unit of mass costs there.
+        backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+        tail: How sets grow past the grid: all rows by one `"distance"`, or each in proportion
+            to its own `"spread"`.
 
     >>> grid, chain = torch.tensor([[0.0, 1.0, 5.0, 7.0, 15.0]]), Chain(k=2, anchor=2)
     >>> chain.sets(grid, [0.375])[0, 0]
@@ -39,87 +52,135 @@ class Chain:
 
     k: int
     anchor: int
-    objective: str = "conditional"
-    backend: str = "auto"
+    objective: Objective = "conditional"
+    backend: BackendName = "auto"
+    tail: Tail = "distance"
 
     def __post_init__(self) -> None:
         check_k(self.k)
         check_choice(self.objective, "objective", OBJECTIVES)
         check_choice(self.backend, "backend", BACKENDS)
+        check_choice(self.tail, "tail", TAILS)
 
     def score(self, grid: Tensor, y: Tensor) -> Tensor:
-        """The float64 scores of finite `y`, `(B,)` or `(B, m)`, under grids `(B, L + 1)`."""
+        """The least threshold at which each label is inside its row's set.
+
+        Args:
+            grid: `(B, L + 1)`, the edges of L cells of equal mass, in any order.
+            y: Finite labels, `(B,)` or `(B, m)`.
+
+        Returns:
+            Float64 scores in the shape of `y`, on the device of `grid`.
+
+        Raises:
+            ValueError: If a grid is not finite, or has fewer cells than `anchor`.
+        """
         if needs_operator(self.backend):
             return self._call(torch.ops.torchcdp.chain_score, grid, y)
-        cells = grid.shape[1] - 1
+        grid = self._checked(grid)
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
-        scores = torch.empty_like(labels)
-        for rows in row_chunks(grid, self._row_bytes(grid) + _LABEL_BYTES * labels.shape[1]):
-            with rows_from(rows.start):
-                walk, scale = self._walk(grid[rows], 0, cells)
-            for part in row_chunks(labels.T, _LABEL_BYTES * max(walk.edges.shape[0], 1)):
-                scores[rows, part] = self._score(walk, scale, labels[rows, part].contiguous())
+        row_bytes = _EDGE_BYTES[self.objective] * grid.shape[1] + _LABEL_BYTES * labels.shape[1]
+        (scores,) = map_chunks(self._scores, row_bytes, grid, labels)
         return scores.reshape(y.shape)
 
-    def sets(self, grid: Tensor, thresholds: Sequence[float] | Tensor) -> IntervalSet:
-        """The float64 sets `(B, levels)` for thresholds `(levels,)` or `(B, levels)`."""
+    def sets(self, grid: Tensor, thresholds: _Thresholds) -> IntervalSet:
+        """The sets of all y whose score is within each threshold.
+
+        Args:
+            grid: `(B, L + 1)`, the edges of L cells of equal mass, in any order.
+            thresholds: `(m,)` for all rows, or `(B, m)`.
+
+        Returns:
+            Float64 sets `(B, m)`, on the device of `grid`.
+
+        Raises:
+            ValueError: If a grid is not finite, or has fewer cells than `anchor`.
+        """
         if needs_operator(self.backend):
             if not isinstance(thresholds, Tensor):
                 thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
-            ends = self._call(torch.ops.torchcdp.chain_sets, grid, thresholds)
-            return IntervalSet(*ends)
-        first, stop = self._stretch(grid.shape[1] - 1, thresholds)
-        limits = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
-        levels = limits.shape[-1]
-        limits = limits.expand(grid.shape[0], levels)
-        backend = select(self.backend, grid.device)
-        lower, upper = (limits.new_full((*limits.shape, self.k), math.nan) for _ in range(2))
-        for rows in row_chunks(grid, self._row_bytes(grid) + 32 * levels * self.k):
-            with rows_from(rows.start):
-                walk, scale = self._walk(grid[rows], first, stop)
-            own, slots = limits[rows], walk.runs.shape[1]
-            beyond = ((own - scale.top) / scale.tail_unit).clamp(min=0)
-            ends = backend.assemble(walk, scale.position(own), beyond)
-            lower[rows, :, :slots], upper[rows, :, :slots] = ends
-        return IntervalSet(lower, upper)
-
-    def _row_bytes(self, grid: Tensor) -> int:
-        return grid.shape[1] * (12 if self.objective == "conditional" else 64)
+            return IntervalSet(*self._call(torch.ops.torchcdp.chain_sets, grid, thresholds))
+        grid = self._checked(grid)
+        if not isinstance(thresholds, list):
+            thresholds = torch.as_tensor(thresholds, dtype=torch.float64)
+            if thresholds.ndim == 1 and holds_data(thresholds):
+                thresholds = thresholds.tolist()
+        row_bytes = _EDGE_BYTES[self.objective] * grid.shape[1]
+        if isinstance(thresholds, list):
+            row_bytes += _SLOT_BYTES * len(thresholds) * self.k
+            return IntervalSet(
+                *map_chunks(partial(self._ends, thresholds=thresholds), row_bytes, grid)
+            )
+        limits = thresholds.detach().to(grid.device).expand(grid.shape[0], -1)
+        row_bytes += _SLOT_BYTES * limits.shape[1] * self.k
+        return IntervalSet(*map_chunks(self._ends, row_bytes, grid, limits))
 
     def _call(self, operator: Any, grid: Tensor, other: Tensor) -> Any:
-        settings = self.k, self.anchor, self.objective, self.backend
+        settings = self.k, self.anchor, self.objective, self.backend, 0, self.tail
         return operator(grid.detach(), other.detach(), *settings)
 
-    def _stretch(self, cells: int, thresholds: Sequence[float] | Tensor) -> tuple[int, int]:
-        """The steps to walk: those between the anchor and the thresholds, where that is known."""
-        if self.objective == "marginal":
-            return 0, cells
-        if isinstance(thresholds, Tensor):
-            if not holds_data(thresholds) or not thresholds.numel():
-                return 0, cells
-            thresholds = torch.stack(thresholds.aminmax()).tolist()
-        low, high = (int(min(max(t, 0), 1) * cells) for t in (min(thresholds), max(thresholds)))
-        return max(min(low - 1, self.anchor), 0), min(max(high + 1, self.anchor), cells)
-
-    def _walk(self, grid: Tensor, first: int, stop: int) -> tuple[Walk, _Scale]:
-        cells, k = grid.shape[1] - 1, min(self.k, self.anchor)
+    def _checked(self, grid: Tensor) -> Tensor:
+        cells = grid.shape[1] - 1
         if not 1 <= self.anchor <= cells:
             raise ValueError(f"anchor must be 1 to {cells}, the grid's cells, got {self.anchor}")
-        backend = select(self.backend, grid.device)
-        edges, widths = sort_rows(as_real(grid, "quantiles").detach(), "quantiles")
-        runs = backend.solve(widths, widths, [self.anchor], [k])[:, 0]
-        ends, order = backend.walk(widths, runs, self.anchor, first, stop)
-        walk = Walk(edges, runs, self.anchor, first, ends, order)
-        if self.objective == "conditional":
-            return walk, MassScale(cells)
-        curve = torch.nn.functional.pad(widths.gather(1, order.long()).double().cumsum(1), (1, 0))
-        return walk, PriceScale(backend.slopes(curve) * cells)
+        return as_real(grid, "quantiles").detach()
 
-    def _score(self, walk: Walk, scale: _Scale, y: Tensor) -> Tensor:
-        inside = y.clamp(walk.edges[:, :1].double(), walk.edges[:, -1:].double())
-        step = select(self.backend, y.device).locate(walk, inside)
-        _, inner, outer = walk.step(step)
-        score = scale.score(step * walk.ticks + cell_tick(inner, outer, inside, walk.ticks))
-        way = torch.where(y < inside, -1, 1)
-        beyond = tail_score(inside * way, y * way, y.new_zeros(()) + scale.top, scale.tail_unit)
-        return score.where(y == inside, beyond)
+    @property
+    def _most_runs(self) -> int:
+        return min(self.k, self.anchor)
+
+    def _scores(self, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+        backend = select(self.backend, grid.device)
+        edges, runs = optimal_runs(backend, grid, self.anchor, self._most_runs)
+        scores, top = _kernel(backend, "read_scores")(edges, runs, self.anchor, self.objective, y)
+        outside = (y < edges[:, :1]) | (y > edges[:, -1:])
+        if not holds_data(y):
+            return (self._tails(edges, top).score(y).where(outside, scores),)
+        rows, columns = outside.nonzero(as_tuple=True)
+        if len(rows):
+            tails = self._tails(edges, top, rows)
+            scores[rows, columns] = tails.score(y[rows, columns, None])[:, 0]
+        return (scores,)
+
+    def _ends(self, grid: Tensor, thresholds: _Thresholds) -> Sequence[Tensor]:
+        backend, k = select(self.backend, grid.device), self._most_runs
+        read = partial(
+            _kernel(backend, "read_sets"),
+            anchor=self.anchor,
+            objective=self.objective,
+            thresholds=thresholds,
+        )
+        # Shared conditional thresholds stand for the same positions in every row.
+        within = (
+            self.objective == "conditional"
+            and isinstance(thresholds, list)
+            and all(threshold <= 1 for threshold in thresholds)
+        )
+        if within and hasattr(backend, "short_sets") and takes_short_way(backend, grid):
+            positions = [mass_position(threshold, grid.shape[1] - 1) for threshold in thresholds]
+            *ends, certified = backend.short_sets(grid, k, self.anchor, positions)
+            fall_back(
+                grid,
+                certified,
+                ends,
+                lambda rest, _: read(*solved_runs(backend, rest, self.anchor, k))[:2],
+            )
+        else:
+            edges, runs = optimal_runs(backend, grid, self.anchor, k)
+            *ends, top = read(edges, runs)
+            if not within:
+                # A set that has left its grid is one piece.
+                limits = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
+                distance = self._tails(edges, top).distance(limits)
+                ends[0][..., 0].sub_(distance)
+                ends[1][..., 0].add_(distance)
+        return ends if k == self.k else [pad(end, (0, self.k - k), value=math.nan) for end in ends]
+
+    def _tails(self, edges: Tensor, top: Tensor, rows: Tensor | slice = slice(None)) -> Tails:
+        first, last = edges[rows, :1].double(), edges[rows, -1:].double()
+        return Tails(first, last, top[rows], edges.shape[1] - 1, self.objective, self.tail)
+
+
+def _kernel(backend: Backend, name: str) -> Callable[..., Any]:
+    """A back end's own `read_sets` or `read_scores`, or else the one built from its stages."""
+    return getattr(backend, name, None) or partial(getattr(stepwise, name), backend)

@@ -11,6 +11,11 @@ def default_levels(n: int) -> Tensor:
     return (torch.arange(n, dtype=torch.float64, device="cpu") + 0.5) / n
 
 
+def widest_gap(dtype: torch.dtype, n: int) -> float:
+    """The gaps between n values must stay below this, so that no sum of them overflows."""
+    return torch.finfo(dtype).max / (2 * n)
+
+
 def sort_rows(values: Tensor, name: str) -> tuple[Tensor, Tensor]:
     """Check rows `(B, n)` and sort them if need be; also return their gaps `(B, n - 1)`."""
     if not holds_data(values):
@@ -19,7 +24,7 @@ def sort_rows(values: Tensor, name: str) -> tuple[Tensor, Tensor]:
         values = values.sort().values
         return values, values.diff()
     # One pass over the gaps shows disorder, NaN, infinity and overflow alike.
-    limit = torch.finfo(values.dtype).max / (2 * values.shape[1])
+    limit = widest_gap(values.dtype, values.shape[1])
     gaps = values.diff()
     if gaps.numel():
         low, high = torch.stack(gaps.aminmax()).tolist()

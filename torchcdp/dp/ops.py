@@ -15,8 +15,8 @@ from torch import Tensor
 from torchcdp.dp.chain import Chain
 from torchcdp.dp.optimal import min_volume_sets
 
-# The last argument is unused: programs that the first release exported still pass it.
-_CHAIN = "int k, int anchor, str objective, str backend, int first_row=0"
+# `first_row` is unused: programs that the first release exported still pass it.
+_CHAIN = "int k, int anchor, str objective, str backend, int first_row=0, str tail='distance'"
 
 
 def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable[..., Any]) -> None:
@@ -29,8 +29,12 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
     torch.library.register_fake(name, fake)
 
 
+def _chain(*settings: Any) -> Chain:
+    return Chain(*settings[:4], *settings[5:])
+
+
 def _chain_sets(grid: Tensor, thresholds: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
-    sets = Chain(*settings[:4]).sets(grid, thresholds)
+    sets = _chain(*settings).sets(grid, thresholds)
     return sets.lower, sets.upper
 
 
@@ -40,7 +44,7 @@ def _fake_chain_sets(grid: Tensor, thresholds: Tensor, k: int, *_: Any) -> tuple
 
 
 def _chain_score(grid: Tensor, y: Tensor, *settings: Any) -> Tensor:
-    return Chain(*settings[:4]).score(grid, y).contiguous()
+    return _chain(*settings).score(grid, y).contiguous()
 
 
 def _fake_chain_score(grid: Tensor, y: Tensor, *_: Any) -> Tensor:

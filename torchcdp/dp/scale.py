@@ -27,7 +27,6 @@ class MassScale:
 
     cells: int
     top = 1.0  # The score of the whole grid.
-    tail_unit = 1.0
 
     def score(self, position: Tensor) -> Tensor:
         # CUDA multiplies by the reciprocal of a plain number, which rounds differently.
@@ -40,6 +39,13 @@ class MassScale:
         return (nearest - (self.score(nearest) > threshold).long()).clamp(min=0)
 
 
+def mass_position(threshold: float, cells: int) -> int:
+    """`MassScale.position` for one number on the host."""
+    total = cells * ticks_a_cell(cells)
+    nearest = round(min(max(threshold, 0.0), 1.0) * total)
+    return max(nearest - (nearest / total > threshold), 0)
+
+
 class PriceScale:
     """The marginal score: a step's volume per unit of mass, with the position to break ties.
 
@@ -49,8 +55,6 @@ class PriceScale:
     def __init__(self, prices: Tensor) -> None:
         cells = prices.shape[1]
         self.ticks = ticks_a_cell(cells)
-        # Beyond the grid the price goes on as if one more cell grew wider.
-        self.tail_unit = float(2**_POSITION_BITS // self.ticks)
         # A point mass is free, but subnormal numbers may be flushed to zero.
         self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2**_DROPPED_PRICE_BITS)
         self.top = (self.bits[:, -1:] + cells * self.ticks).view(torch.float64)
@@ -77,26 +81,20 @@ def cell_tick(inner: Tensor, outer: Tensor, y: Tensor, ticks: int) -> Tensor:
     # Mirrored, a falling end rounds just as a rising one does.
     way = torch.where(outer < inner, -1, 1)
     inner, outer, y = inner * way, outer * way, y * way
-    share = (_reach(inner, y) / (outer - inner)).where(outer > inner, 0.0)
+    share = (least_addend(inner, y) / (outer - inner)).where(outer > inner, 0.0)
     guess = (share.clamp(0, 1) * ticks).ceil().long()
     inner, outer, y = inner[..., None], outer[..., None], y[..., None]
-    return _first(guess, lambda tick: cell_value(inner, outer, tick, ticks) >= y).clamp(1, ticks)
+    return first_true(guess, lambda tick: cell_value(inner, outer, tick, ticks) >= y).clamp(
+        1, ticks
+    )
 
 
-def tail_score(edge: Tensor, y: Tensor, top: Tensor, unit: float) -> Tensor:
-    """The least score t at which `edge + (t - top) / unit` has reached `y > edge`."""
-    guess = (top + _reach(edge, y).clamp(min=0) * unit).clamp(max=1e308).view(torch.int64)
-    edge, y, top = edge[..., None], y[..., None], top[..., None]
-    bits = _first(guess, lambda bits: edge + (bits.view(torch.float64) - top) / unit >= y)
-    return bits.view(torch.float64)
-
-
-def _reach(origin: Tensor, y: Tensor) -> Tensor:
+def least_addend(origin: Tensor, y: Tensor) -> Tensor:
     """The least addend that takes `origin` to `y`: a sum half a float short still rounds to it."""
     return (y - origin) - (y - y.nextafter(y.new_full((), -math.inf))) / 2
 
 
-def _first(guess: Tensor, holds: Callable[[Tensor], Tensor]) -> Tensor:
+def first_true(guess: Tensor, holds: Callable[[Tensor], Tensor]) -> Tensor:
     """The least integer for which a monotone test holds, given a guess that is a few off."""
     candidates = guess[..., None] + torch.arange(-4, 4, device=guess.device)
     return guess + 4 - holds(candidates).sum(-1)

@@ -2,39 +2,16 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
 
-from torchcdp.dp.scale import ticks_a_cell
+from torchcdp.dp.backends.stepwise import Walk
+from torchcdp.dp.options import BACKENDS, Objective
 from torchcdp.inputs.checks import check_choice
 
 __all__ = ["BACKENDS", "Backend", "Walk", "needs_operator", "select"]
-
-BACKENDS = ("auto", "torch", "numba", "triton")
-
-
-class Walk(NamedTuple):
-    """A stretch of the chains over sorted `edges` `(B, L + 1)`; `Backend.walk` has the rest."""
-
-    edges: Tensor
-    runs: Tensor
-    anchor: int
-    first: int
-    ends: Tensor
-    cells: Tensor
-
-    @property
-    def ticks(self) -> int:
-        return ticks_a_cell(self.edges.shape[1] - 1)
-
-    def step(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For steps `(B, m)`: the end that moves, and the values that it moves from and to."""
-        end, cell = (part.gather(1, step - self.first).long() for part in (self.ends, self.cells))
-        side = end & 1
-        inner, outer = self.edges.gather(1, cell + 1 - side), self.edges.gather(1, cell + side)
-        return end, inner.double(), outer.double()
 
 
 class Backend(Protocol):
@@ -53,31 +30,49 @@ class Backend(Protocol):
         left as possible. Two runs therefore never touch, not even across items of zero width.
         """
 
-    def walk(
-        self, widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int
+    def narrowest(self, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+        """The runs `(B, k, 2)` of the `count` narrowest cells, and which rows are certified `(B,)`.
+
+        `grid` `(B, L + 1)` is as the user gave it. A row may be certified only if it is sorted,
+        its widths are below `grids.widest_gap`, the cells form at most k runs, and either
+
+        - the next narrowest cell is wider than the widest of them by more than
+          `short_way.rounding_margin` times their sum, or
+        - they are the first `count` cells of zero width.
+
+        `solve` is then sure to return the same runs. The runs of other rows mean nothing.
+        """
+
+    def short_sets(
+        self, grid: Tensor, k: int, anchor: int, positions: Sequence[int]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Optional: `narrowest` and conditional `read_sets` in one, at positions that all rows share.
+
+        Returns the ends `(B, m, k)`, and which rows are certified.
+        """
+
+    def read_sets(
+        self,
+        edges: Tensor,
+        runs: Tensor,
+        anchor: int,
+        objective: Objective,
+        thresholds: Sequence[float] | Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The sets within sorted `edges`, on the chain through `runs` of `anchor` cells.
+
+        From the anchor, the chain grows by the narrowest free neighbour and shrinks by the widest
+        boundary cell; the leftmost end wins a tie. `thresholds` are m numbers or float64 `(B, m)`.
+        Returns the float64 ends `(B, m, k)`, and the score `(B, 1)` of each whole grid.
+        """
+
+    def read_scores(
+        self, edges: Tensor, runs: Tensor, anchor: int, objective: Objective, y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Steps `first <= step < stop` of the chain through `runs` `(B, k, 2)` of `anchor` cells.
+        """The scores of float64 `y` `(B, m)` on that chain, and those `(B, 1)` of the whole grids.
 
-        Step j leads from j cells to j + 1, and `first <= anchor <= stop`. From the anchor, the
-        chain grows by the narrowest free neighbour and shrinks by the widest boundary cell; the
-        leftmost end wins a tie. Returns two int32 `(B, stop - first)`: the end that each step
-        moves (2 * slot for a lower end, one more for an upper), and the cell that it adds.
+        The score of a y outside its grid means nothing.
         """
-
-    def locate(self, walk: Walk, y: Tensor) -> Tensor:
-        """The earliest step `(B, m)` of a whole walk whose cell, ends included, holds each y.
-
-        `y` `(B, m)` is float64, and lies within the edges.
-        """
-
-    def assemble(self, walk: Walk, position: Tensor, beyond: Tensor) -> tuple[Tensor, Tensor]:
-        """The float64 ends `(B, m, k)` of the merged sets at each `position` `(B, m)`, in ticks.
-
-        Every end then moves outwards by `beyond` `(B, m)`.
-        """
-
-    def slopes(self, curve: Tensor) -> Tensor:
-        """The slopes `(B, L)` of the lower convex hull of float64 curves `(B, L + 1)`."""
 
 
 def select(name: str, device: torch.device) -> Backend:

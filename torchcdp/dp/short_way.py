@@ -1,0 +1,76 @@
+"""The short way: most rows' optimum can be certified without the DP.
+
+With no limit on the number of runs, the best `count` cells are the `count` narrowest. If those
+form at most k runs, they are the optimum under the limit too. A row is *certified* when the DP,
+which adds in floating point, is also sure to find them. The other rows fall back to the DP.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchcdp.dp.backends import Backend
+from torchcdp.dp.grids import sort_rows
+from torchcdp.inputs.checks import holds_data
+from torchcdp.inputs.errors import RowError
+
+
+def rounding_margin(count: int, dtype: torch.dtype) -> float:
+    """By what share of their sum the narrowest cells must beat any others, for the DP to agree.
+
+    Each of the DP's `count` additions moves a sum by a factor of at most 1 + eps / 2, one set's
+    up and another's down. The second factor and the 4 allow for rounding in the test itself.
+    """
+    drift = (count + 4) * torch.finfo(dtype).eps
+    return math.expm1(drift) * math.exp(drift)
+
+
+def takes_short_way(backend: Backend, grid: Tensor) -> bool:
+    """Whether the rows that fall back can be picked out, which needs their values."""
+    return holds_data(grid) or (getattr(backend, "TRACES_SHORT_WAY", False) and not grid.is_meta)
+
+
+def optimal_runs(backend: Backend, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+    """Check and sort grids `(B, L + 1)`; also return the best runs `(B, k, 2)` of `count` cells."""
+    if not (hasattr(backend, "narrowest") and takes_short_way(backend, grid)):
+        return solved_runs(backend, grid, count, k)
+    runs, certified = backend.narrowest(grid, count, k)
+    edges = grid
+
+    def solve(rest: Tensor, rows: Tensor) -> Sequence[Tensor]:
+        nonlocal edges
+        ordered, solved = solved_runs(backend, rest, count, k)
+        if ordered is not rest:
+            edges = grid.index_copy(0, rows, ordered)
+        return [solved]
+
+    fall_back(grid, certified, [runs], solve)
+    return edges, runs
+
+
+def solved_runs(backend: Backend, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+    """As `optimal_runs`, with the DP for every row."""
+    edges, widths = sort_rows(grid, "quantiles")
+    return edges, backend.solve(widths, widths, [count], [k])[:, 0]
+
+
+def fall_back(
+    grid: Tensor,
+    certified: Tensor,
+    results: Sequence[Tensor],
+    long_way: Callable[[Tensor, Tensor], Sequence[Tensor]],
+) -> None:
+    """Overwrite the uncertified rows of `results` with `long_way(their grids, their numbers)`."""
+    rows = (~certified).nonzero()[:, 0]
+    if holds_data(grid) and not len(rows):
+        return
+    try:
+        parts = long_way(grid.index_select(0, rows), rows)
+    except RowError as error:
+        place = error.args[1]
+        error.shift(int(rows[place]) - place)
+        raise
+    for result, part in zip(results, parts, strict=True):
+        result.index_copy_(0, rows, part)
