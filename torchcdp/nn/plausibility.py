@@ -38,7 +38,9 @@ def doubt_about(grid: Tensor, y: Tensor, levels: Tensor | None = None) -> str | 
         remedy = 'tell FromGaussian what it gets, such as spread="log_sigma"'
     else:
         return None
-    return f"the outputs of net look like {looks}, not quantiles, so sets may be too large; {remedy}"
+    return (
+        f"the outputs of net look like {looks}, not quantiles, so sets may be too large; {remedy}"
+    )
 
 
 def _is_mean_and_spread(first: Tensor, second: Tensor, y: Tensor) -> bool:

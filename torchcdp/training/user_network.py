@@ -48,7 +48,7 @@ class UserNetworkTask(Task):
         grid = forecaster(x).double()
         if not heads:
             # A network that already speaks the target's units is left in them.
-            centre, spread = centre_and_spread(self.y)
+            centre, spread = map(float, centre_and_spread(self.y))
             levels = (
                 default_levels(grid.shape[1]) if forecaster.levels is None else forecaster.levels
             )
