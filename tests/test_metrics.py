@@ -1,10 +1,14 @@
 import math
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import torch
+from scipy import stats
 
 from torchcdp import IntervalSet, metrics
+from torchcdp.metrics import slabs
 
 NAN = math.nan
 SETS = IntervalSet(
@@ -42,19 +46,101 @@ def test_coverage_by_size_keeps_equal_volumes_together():
     assert metrics.coverage_by_size(SETS, Y, bins=2) == {(0, 0): 0.5, (3, 9): 0.5}
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_sizes_that_differ_by_rounding_share_a_bin(dtype, generator):
+    centre = 100 * torch.randn(600, 1, dtype=dtype, generator=generator)
+    radius = torch.tensor([[0.7], [1.3]], dtype=dtype).repeat(300, 1)
+    sets = IntervalSet(centre - radius, centre + radius).to(torch.float64)
+    assert len(sets.volume.unique()) > 2
+    assert list(metrics.coverage_by_size(sets, centre + 1).values()) == [0, 1]
+
+
+def test_sizes_far_from_zero_still_get_their_bins():
+    lower = torch.full((1000, 1), 1e9, dtype=torch.float64)
+    sets = IntervalSet(lower, lower + torch.linspace(1, 2, 1000)[:, None])
+    assert len(metrics.coverage_by_size(sets, lower)) == 5
+
+
+def test_a_step_makes_sizes_counts():
+    figures = metrics.summary(SETS, Y, step=1)
+    assert (figures["mean_volume"], figures["median_volume"]) == (4, 3)
+    assert metrics.coverage_by_size(SETS, Y, 2, step=1) == {(0, 1): 0.5, (5, 10): 0.5}
+
+
+@pytest.mark.parametrize(("covered", "rows"), [(42, 53), (0, 5), (20, 20)])
+def test_the_interval_of_coverage_is_wilsons(covered, rows):
+    expected = stats.binomtest(covered, rows).proportion_ci(0.9, "wilson")
+    sets, y = hits(torch.arange(rows) < covered)
+    assert metrics.coverage_interval(sets, y, 0.9) == pytest.approx(tuple(expected))
+    # Outputs that only repeat each other add no certainty.
+    twice = sets[:, None][:, [0, 0]], y[:, None].repeat(1, 2)
+    assert metrics.coverage_interval(*twice, 0.9) == pytest.approx(tuple(expected))
+
+
+def test_several_outputs_leave_missing_labels_out():
+    sets = IntervalSet(torch.zeros(4, 2, 1), torch.ones(4, 2, 1))
+    y = [[0, 1], [0, 2], [1, NAN], [NAN, NAN]]
+    assert metrics.coverage_by_output(sets, y) == [1, 0.5]
+    figures = metrics.summary(sets, y)
+    assert (figures["coverage"], figures["joint_coverage"]) == (4 / 5, 2 / 3)
+    assert metrics.coverage_by_group(sets, y, list("abba")) == {"a": 1, "b": 2 / 3}
+    assert metrics.coverage_by_size(sets, y) == {(1, 1): 4 / 5}
+    with pytest.raises(ValueError, match="several levels"):
+        metrics.coverage(sets, Y)
+    with pytest.raises(ValueError, match="one output at a time"):
+        metrics.worst_slab_coverage(sets, y, torch.zeros(4, 2))
+
+
+def test_groups_may_be_bins_dates_and_nullable():
+    days = np.array(["2020-01-01", "NaT"] * 2, "datetime64[ns]")
+    assert metrics.coverage_by_group(SETS, Y, days) == {pd.Timestamp(days[0]): 0, None: 1}
+    assert list(metrics.coverage_by_group(SETS, Y, pd.qcut([1, 2, 1, 2], 2)).values()) == [0, 1]
+    for series in pd.Series([1, None, 1, None], dtype="Int64"), pl.Series([1, None, 1, None]):
+        assert metrics.coverage_by_group(SETS, Y, series) == {1: 0, None: 1}
+
+
+@pytest.mark.parametrize(
+    ("column", "words", "planted"),
+    [
+        ("size", "0 to 99", lambda x: x["size"] < 100),
+        ("day", "2020-01-01 to 2020-04-09", lambda x: x["day"] < "2020-04-10"),
+        ("town", "north", lambda x: x["town"] == "north"),
+        ("town", "missing", lambda x: x["town"].isna()),
+    ],
+)
+def test_worst_segments_find_a_planted_one(column, words, planted):
+    random = np.random.default_rng(0)
+    columns = {
+        "size": random.permutation(500) * 1.0,
+        "day": pd.date_range("2020", periods=500),
+        "town": pd.Categorical(random.choice(["north", "south", "east", None], 500)),
+        "id": [f"row {row}" for row in range(500)],
+    }
+    x = pd.DataFrame(columns, index=random.integers(9, size=500))
+    bad = planted(x).to_numpy()
+    covered = random.random(500) < np.where(bad, 0.5, 0.95)
+    sets, y = hits(torch.from_numpy(covered))
+    worst, *others = metrics.worst_segments(sets, y, x)
+    assert (worst["column"], worst["segment"], worst["rows"]) == (column, words, bad.sum())
+    assert worst["low"] < worst["coverage"] == covered[bad].mean() < worst["high"] < 0.8
+    assert len(others) == 2
+    assert metrics.worst_segments(sets, y, pl.from_pandas(x))[0] == worst
+    assert metrics.worst_segments(sets[:15], y[:15], x[:15]) == []
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_worst_run_equals_enumeration(seed):
     generator = torch.Generator().manual_seed(seed)
     position = torch.randint(15, (3, 20), generator=generator).sort().values.double()
     covered = (torch.rand(3, 20, generator=generator) < 0.7).double()
-    slabs = [
+    runs = [
         line[(places >= low) & (places <= high)]
         for places, line in zip(position, covered, strict=True)
         for low in places.unique()
         for high in places.unique()
     ]
-    mean, line, first, last = metrics._worst_run(position, covered, 0.25)
-    assert mean == pytest.approx(min(slab.mean() for slab in slabs if len(slab) >= 5))
+    mean, line, first, last = slabs._worst_run(position, covered, 0.25)
+    assert mean == pytest.approx(min(slab.mean() for slab in runs if len(slab) >= 5))
     assert mean == pytest.approx(covered[line, first : last + 1].mean())
 
 

@@ -6,7 +6,7 @@ import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchcdp import IntervalSet, plots
+from torchcdp import IntervalSet, metrics, plots
 
 INF, NAN = math.inf, math.nan
 BLUE = "#0000ff"
@@ -50,6 +50,15 @@ def test_bands_ignore_outliers_in_the_view_and_mark_misses(ax):
     assert (colours[:, 0] > colours[:, 2]).tolist() == [True] + [False] * 499
 
 
+def test_horizon_shows_the_past_the_sets_and_the_misses(ax):
+    sets = make([[0.0], [1.0], [2.0]], [[2.0], [3.0], [4.0]])
+    plots.horizon(ax, sets, [0.1, NAN, 0.5], past=[0.0, 0.0], color=BLUE)
+    assert (blueness(ax, (1, 1.5), (2, 2), (3, 3)) > 50).all()
+    assert (blueness(ax, (-1, 1), (1, 3)) == 0).all()
+    assert blueness(ax, (3, 0.5)) < -100
+    assert ax.lines[-1].get_xdata().tolist() == [-1, 0, 1, 2, 3]
+
+
 def test_histogram_shows_a_point_and_a_ray(ax):
     plots.histogram(ax, make([0.0, 2.0], [0.0, INF]), torch.linspace(-1, 3, 50), color=BLUE)
     point, gap, arrow = blueness(ax, (0, 0), (1, 0), (ax.get_xlim()[1], 0))
@@ -60,6 +69,8 @@ def test_curves_are_sorted_by_level(ax):
     sets = make([[[-INF], [0.0]]] * 2, [[[INF], [1.0]], [[INF], [3.0]]])
     plots.coverage_curve(ax, sets, [0.1, 0.5], [2.0, 2.0])
     assert ax.lines[0].get_xydata().tolist() == [[0.5, 0.5], [0.9, 1.0]]
+    band = ax.collections[0].get_paths()[0].vertices
+    assert band[:, 1].min() == metrics.coverage_interval(sets[:, 1], [2.0, 2.0])[0]
     ax.clear()
     plots.volume_curve(ax, sets, [0.1, 0.5])
     assert ax.lines[0].get_xydata().tolist() == [[0.5, 2.0], [0.9, INF]]

@@ -1,6 +1,9 @@
 import math
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 
@@ -41,6 +44,42 @@ def test_indexing_never_reaches_the_slots(sets):
     assert [row.tolist() for row in sets] == IntervalSet.cat([sets[:1], sets[1:]]).tolist()
     with pytest.raises(IndexError):
         sets[0, 0]
+
+
+@pytest.mark.parametrize(
+    "container",
+    [
+        np.array,
+        lambda mask: pd.Series(mask, index=[3, 2, 1, 0]),
+        lambda mask: pd.Series(mask, dtype="boolean"),
+        pl.Series,
+        pa.array,
+    ],
+)
+def test_a_boolean_column_picks_sets_by_position(sets, container):
+    assert sets[container([True, False, False, True])].tolist() == sets[[0, 3]].tolist()
+    with pytest.raises(IndexError, match="none of them missing"):
+        sets[container([True, None, False, True])]
+
+
+def test_counts_of_lattice_points(sets):
+    assert sets.count_points().tolist() == [3, 4, 0, INF]
+    assert sets.count_points(2.5).tolist() == [2, 1, 0, INF]
+    for dtype in torch.float32, torch.float64:
+        tenths = torch.arange(-50, 50, dtype=dtype)[:, None] / 10
+        assert (IntervalSet(tenths, tenths).count_points(0.1) == 1).all()
+    with pytest.raises(ValueError, match="step"):
+        sets.count_points(0)
+
+
+def test_a_frame_joins_back(sets):
+    x = pd.DataFrame({"a": range(4)}, pd.Index(list("wxyz"), name="id"))
+    assert x.join(sets.to_frame(x.index)).loc["x", "volume"] == 3
+    paths = sets[:, None][:, [0, 0]]
+    assert x.join(paths.to_frame(index=x.index)).loc[("x", 1), "volume"] == 3
+    assert paths.to_frame(x.set_index("a", append=True).index).loc[("x", 1, 0), "volume"] == 3
+    with pytest.raises(ValueError, match="each of 4 rows, got 3"):
+        sets.to_frame(x.index[:3])
 
 
 def test_union_holds_the_same_points(generator):

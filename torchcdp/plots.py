@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchcdp import metrics
-from torchcdp.inputs.checks import as_target
+from torchcdp.inputs.checks import as_real, as_target
 from torchcdp.sets import IntervalSet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bands", "coverage_curve", "histogram", "volume_curve"]
+__all__ = ["bands", "coverage_curve", "histogram", "horizon", "volume_curve"]
+
+
+_DARK, _RED = "#333333", "#d62728"
 
 
 def _values(value: Any, name: str, rows: int | None = None) -> np.ndarray:
@@ -42,6 +45,12 @@ def _view(*groups: np.ndarray) -> tuple[float, float]:
     return float(low - margin), float(high + margin)
 
 
+def _draw_labels(ax: Axes, sets: IntervalSet, x: np.ndarray, y: np.ndarray) -> None:
+    colours = np.where(sets.to("cpu").contains(y).numpy(), _DARK, _RED)
+    size = float(np.clip(3000 / len(y), 1.2, 12))
+    ax.scatter(x, y, s=size, c=colours, linewidths=0, zorder=3)
+
+
 def bands(
     ax: Axes,
     sets: IntervalSet,
@@ -52,16 +61,31 @@ def bands(
     color: str = "C0",
     label: str | None = None,
 ) -> Axes:
-    """Draw sets (n,) as vertical bands at positions x (n,), under the points y (n,).
+    """Draw sets as vertical bands, under their labels. A label outside its set is red.
 
-    x is a feature, or any value to order the rows by, such as the rank of the predicted median.
-    Points outside their set are red. `ylim` defaults to the bulk of the sets and points.
+    Args:
+        ax: Where to draw.
+        sets: `(n,)`.
+        x: Positions `(n,)`: a feature, or any value to order the rows by, such as the rank of
+            the predicted median.
+        y: Labels `(n,)`, if any.
+        ylim: The view; by default the bulk of the sets and labels.
+        color, label: Of the bands.
+
+    Returns:
+        `ax`.
+
+    Raises:
+        ValueError: If the shapes do not match.
     """
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import to_rgb
 
     if len(sets.shape) != 1 or len(sets) == 0:
-        raise ValueError(f"sets must have shape (n,) with n >= 1, got {tuple(sets.shape)}")
+        raise ValueError(
+            f"sets must have shape (n,) with n >= 1, got {tuple(sets.shape)}; "
+            "pick one output or alpha with sets[:, i]"
+        )
     x = _values(x, "x", len(sets))
     y = np.empty(0) if y is None else _values(y, "y", len(sets))
     lower, upper = _ends(sets)
@@ -90,16 +114,68 @@ def bands(
             at, clip = (x[row[chosen]], height[chosen]), marker == "_"
             ax.plot(*at, marker, color=color, markersize=5, mew=3 if clip else 0, clip_on=clip)
     if len(y):
-        held = ((lower <= y[:, None]) & (y[:, None] <= upper)).any(1)
-        size = float(np.clip(3000 / len(y), 1.2, 12))
-        ax.scatter(x, y, s=size, c=np.where(held, "#333333", "#d62728"), linewidths=0, zorder=3)
+        _draw_labels(ax, sets, x, y)
     ax.set_xlim(borders[0], borders[-1])
     ax.set_ylim(bottom, top)
     return ax
 
 
+def horizon(
+    ax: Axes, sets: IntervalSet, y: Any = None, *, past: Any = None, color: str = "C0"
+) -> Axes:
+    """Draw one row's sets along its outputs, as steps 1 to H of a forecast.
+
+    Args:
+        ax: Where to draw.
+        sets: `(H,)`, as from `model.predict(x)[row]`.
+        y: The labels `(H,)` that followed, if any. NaN leaves a gap, and a miss is red.
+        past: The values `(T,)` before the forecast, drawn up to step 0.
+        color: Of the bands.
+
+    Returns:
+        `ax`.
+
+    Raises:
+        ValueError: If the shapes do not match.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    if len(sets.shape) != 1:
+        raise ValueError(
+            f"sets must have shape (H,), got {tuple(sets.shape)}; pick one row with sets[row]"
+        )
+    y = np.full(len(sets), np.nan) if y is None else as_real(y, "y").numpy(force=True)
+    past = np.empty(0) if past is None else as_real(past, "past").numpy(force=True)
+    if y.shape != sets.shape or past.ndim != 1:
+        raise ValueError(
+            f"y must have shape ({len(sets)},) and past one axis, got {y.shape} and {past.shape}"
+        )
+    steps, path = np.arange(1 - len(past), len(sets) + 1), np.concatenate([past, y])
+    ahead, seen = steps[len(past) :], ~np.isnan(y)
+    bands(ax, sets, ahead, ylim=_view(*_ends(sets), path), color=color)
+    ax.plot(steps, path, color=_DARK, linewidth=1)
+    if seen.any():
+        _draw_labels(ax, sets[seen], ahead[seen], y[seen])
+    ax.set(xlim=(steps[0] - 0.5, steps[-1] + 0.5), xlabel="steps ahead")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
 def histogram(ax: Axes, sets: IntervalSet, y: Any, *, color: str = "C0") -> Axes:
-    """Draw one set, of shape (), over a histogram of the labels y (n,)."""
+    """Draw one set over a histogram of labels.
+
+    Args:
+        ax: Where to draw.
+        sets: A single set, of shape `()`.
+        y: Labels `(n,)`.
+        color: Of the set.
+
+    Returns:
+        `ax`.
+
+    Raises:
+        ValueError: If `sets` is a batch.
+    """
     if len(sets.shape) != 0:
         raise ValueError(f"sets must be a single set of shape (), got {tuple(sets.shape)}")
     y = _values(y, "y")
@@ -122,36 +198,68 @@ def histogram(ax: Axes, sets: IntervalSet, y: Any, *, color: str = "C0") -> Axes
     return ax
 
 
-def _by_level(sets: IntervalSet, alpha: Sequence[float]) -> tuple[np.ndarray, list[IntervalSet]]:
-    if len(sets.shape) != 2 or sets.shape[1] != len(alpha):
+def _by_alpha(sets: IntervalSet, alpha: Sequence[float]) -> tuple[np.ndarray, list[IntervalSet]]:
+    """The target coverages in rising order, and the sets of each."""
+    if len(sets.shape) not in (2, 3) or sets.shape[-1] != len(alpha):
         raise ValueError(
-            f"sets must have shape (n, {len(alpha)}), one column for each alpha, "
-            f"got {tuple(sets.shape)}"
+            f"sets must have shape (n, {len(alpha)}) or (n, H, {len(alpha)}), one column for "
+            f"each alpha, got {tuple(sets.shape)}"
         )
-    levels = 1 - np.asarray(alpha, dtype=float)
-    order = np.argsort(levels)
-    return levels[order], [sets[:, int(column)] for column in order]
+    targets = 1 - np.asarray(alpha, dtype=float)
+    order = np.argsort(targets)
+    return targets[order], [sets[..., int(column)] for column in order]
 
 
 def coverage_curve(
     ax: Axes, sets: IntervalSet, alpha: Sequence[float], y: Any, **style: Any
 ) -> Axes:
-    """Draw the coverage of sets (n, levels) against 1 - alpha. `style` goes to `Axes.plot`."""
-    levels, columns = _by_level(sets, alpha)
-    ax.plot(levels, [metrics.coverage(column, y) for column in columns], **{"marker": ".", **style})
-    ax.plot(levels, levels, color="0.6", linestyle="--", linewidth=1, zorder=1)
+    """Draw coverage against 1 - alpha, in the band of its 95 % confidence interval.
+
+    Args:
+        ax: Where to draw.
+        sets: `(n, alphas)` or `(n, H, alphas)`.
+        alpha: Those alphas.
+        y: Labels `(n,)` or `(n, H)`.
+        style: Goes to `Axes.plot`.
+
+    Returns:
+        `ax`.
+
+    Raises:
+        ValueError: If the shapes do not match.
+    """
+    targets, columns = _by_alpha(sets, alpha)
+    coverages = [metrics.coverage(column, y) for column in columns]
+    low, high = zip(*(metrics.coverage_interval(column, y) for column in columns), strict=True)
+    (line,) = ax.plot(targets, coverages, **{"marker": ".", **style})
+    # The edge shows the interval even for a single alpha.
+    ax.fill_between(targets, low, high, color=line.get_color(), alpha=0.15, linewidth=1)
+    ax.plot(targets, targets, color="0.6", linestyle="--", linewidth=1, zorder=1)
     ax.set(xlabel="target coverage", ylabel="coverage")
     return ax
 
 
-def volume_curve(ax: Axes, sets: IntervalSet, alpha: Sequence[float], **style: Any) -> Axes:
-    """Draw the mean volume of sets (n, levels) against 1 - alpha. `style` goes to `Axes.plot`."""
-    levels, columns = _by_level(sets, alpha)
-    volumes = np.array([metrics.mean_volume(column) for column in columns])
-    (line,) = ax.plot(levels, volumes, **{"marker": ".", **style})
-    unbounded = levels[np.isinf(volumes)]
+def volume_curve(
+    ax: Axes, sets: IntervalSet, alpha: Sequence[float], *, step: float | None = None, **style: Any
+) -> Axes:
+    """Draw the mean size of the sets against 1 - alpha.
+
+    Args:
+        ax, sets, alpha, style: As for `coverage_curve`.
+        step: Makes size the number of multiples of `step` in a set, in place of its length.
+
+    Returns:
+        `ax`.
+
+    Raises:
+        ValueError: If the shapes do not match.
+    """
+    targets, columns = _by_alpha(sets, alpha)
+    volumes = np.array([metrics.mean_volume(column, step=step) for column in columns])
+    (line,) = ax.plot(targets, volumes, **{"marker": ".", **style})
+    unbounded = targets[np.isinf(volumes)]
     if len(unbounded):
         at, edge = (unbounded, np.ones_like(unbounded)), ax.get_xaxis_transform()
         ax.plot(*at, "^", color=line.get_color(), transform=edge, clip_on=False)
-    ax.set(xlabel="target coverage", ylabel="mean volume")
+    ax.set(xlabel="target coverage", ylabel="mean volume" if step is None else "mean points")
     return ax

@@ -28,6 +28,15 @@ class IntervalSet:
     unused slots come last and hold NaN. A point is a piece of length zero, the whole line is
     `[-inf, inf]`, and the empty set has no piece.
 
+    The batch shape is `(B,)`, or `(B, H)` for H outputs, with one more axis for several alphas.
+    Sets are indexed like a tensor of that shape, and also by a Series or an array, by position.
+
+    Args:
+        lower, upper: The ends of the pieces, `(*, k)`.
+
+    Raises:
+        TypeError, ValueError: If they are not tensors of one shape.
+
     >>> sets = IntervalSet(torch.tensor([0.0, 2.0]), torch.tensor([0.0, 3.5]))
     >>> sets
     IntervalSet({0} U [2, 3.5])
@@ -49,7 +58,14 @@ class IntervalSet:
 
     @classmethod
     def union(cls, lower: Tensor, upper: Tensor) -> "IntervalSet":
-        """Merge pieces `(*, k)` that are in order of `lower` but may overlap, touch or be NaN."""
+        """Merge pieces that are in order of `lower` but may overlap, touch or be NaN.
+
+        Args:
+            lower, upper: The ends of the pieces, `(*, k)`.
+
+        Returns:
+            Sets `(*,)` with k slots.
+        """
         used = lower <= upper
         reach = upper.where(used, -math.inf).cummax(-1).values
         first = used & (used.cumsum(-1) == 1)
@@ -64,7 +80,17 @@ class IntervalSet:
 
     @classmethod
     def cat(cls, batches: Sequence["IntervalSet"]) -> "IntervalSet":
-        """Join batches with the same number of slots along their first axis."""
+        """Join batches along their first axis.
+
+        Args:
+            batches: Sets that agree in their other axes and their number of slots.
+
+        Returns:
+            All their sets, in order.
+
+        Raises:
+            ValueError: If one is a single set, with no axis to join along.
+        """
         if any(not batch.shape for batch in batches):
             raise ValueError("cat needs batches of sets; give a single set an axis with sets[None]")
         return cls(torch.cat([b.lower for b in batches]), torch.cat([b.upper for b in batches]))
@@ -115,12 +141,23 @@ class IntervalSet:
     def contains(self, y: Any) -> Tensor:
         """Whether each set holds its `y`, ends included.
 
-        The axes of `y` line up with the leading batch axes, so `(n,)` labels go with sets of
-        shape `(n, levels)`. A column `(n, 1)` counts as `(n,)`. A single set takes any shape.
+        Args:
+            y: Labels whose axes line up with the leading batch axes, so `(B,)` or `(B, H)` labels
+                also go with sets for several alphas. A column `(B, 1)` counts as `(B,)`. A single
+                set takes any shape.
+
+        Returns:
+            Booleans in the broadcast shape.
+
+        Raises:
+            ValueError: If the shapes do not match, or a label is NaN.
         """
         y = as_real(y, "y").to(self.device, torch.float64)
         if holds_data(y) and y.isnan().any():
-            raise ValueError("y must not hold NaN: a missing label is neither in nor out of a set")
+            raise ValueError(
+                "y must not hold NaN: a missing label is neither in nor out of a set. "
+                "Among several outputs, torchcdp.metrics leaves such labels out"
+            )
         given, axes = tuple(y.shape), len(self.shape)
         if axes and y.ndim == axes + 1 and y.shape[-1] == 1:
             y = y[..., 0]
@@ -156,13 +193,34 @@ class IntervalSet:
 
         return strip(self.numpy().tolist(), len(self.shape))
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row a set: `lower_1`, `upper_1` ... and `volume`. More axes give a MultiIndex."""
+    def to_frame(self, index: Any = None) -> "pd.DataFrame":
+        """The sets as a pandas DataFrame, one set a row.
+
+        Args:
+            index: Labels `(B,)` for the first axis, such as `x.index`, so that the result joins
+                back to `x`. By default, positions.
+
+        Returns:
+            Columns `lower_1`, `upper_1` ... and `volume`. Each further batch axis adds a level of
+            positions to the index.
+
+        Raises:
+            ValueError: If `index` has another length.
+        """
         import pandas as pd
 
         slots = range(1, self.lower.shape[-1] + 1)
         columns = [f"{end}_{slot}" for slot in slots for end in ("lower", "upper")]
-        index = pd.MultiIndex.from_product(map(range, self.shape)) if len(self.shape) > 1 else None
+        rows, *others = self.shape or (1,)
+        if not isinstance(index, pd.Index):
+            index = index.numpy(force=True) if isinstance(index, Tensor) else index
+            index = pd.RangeIndex(rows) if index is None else pd.Index(index)
+        if len(index) != rows:
+            raise ValueError(f"index must have a label for each of {rows} rows, got {len(index)}")
+        if others:
+            row, *places = np.indices(self.shape).reshape(len(self.shape), self.shape.numel())
+            labels = [index.get_level_values(level)[row] for level in range(index.nlevels)]
+            index = pd.MultiIndex.from_arrays([*labels, *places])
         frame = pd.DataFrame(self.numpy().reshape(-1, len(columns)), index, columns)
         return frame.assign(volume=self.volume.numpy(force=True).ravel())
 
@@ -180,7 +238,7 @@ class IntervalSet:
         return (self[row] for row in range(len(self)))
 
     def __getitem__(self, index: Any) -> "IntervalSet":
-        index = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        index = (*map(_as_index, index if isinstance(index, tuple) else (index,)), slice(None))
         return IntervalSet(self.lower[index], self.upper[index])
 
     def __repr__(self) -> str:
@@ -203,3 +261,18 @@ class IntervalSet:
             ends = [f"{end:.{max(digits + 1, 6)}g}" for end in (low, high)]
             pieces.append(f"{{{ends[0]}}}" if low == high else f"[{ends[0]}, {ends[1]}]")
         return " U ".join(pieces) or "{}"
+
+
+def _as_index(index: Any) -> Any:
+    """A Series or an array as a tensor of booleans or positions; any other index as it is."""
+    if isinstance(index, (Tensor, np.generic)) or not hasattr(index, "__array__"):
+        return index
+    array = np.array(index)
+    if array.dtype == object:
+        array = np.array(array.tolist())
+    if array.dtype.kind not in "biu" or np.ma.is_masked(index):
+        raise IndexError(
+            "an index of sets must hold booleans or positions, none of them missing, "
+            f"got values of type {array.dtype}"
+        )
+    return torch.from_numpy(array if array.dtype == bool else array.astype(np.int64))

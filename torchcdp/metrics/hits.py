@@ -1,0 +1,69 @@
+"""What the metrics share: checked sets, their sizes, and which of them hold their labels."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+from torch import Tensor
+
+from torchcdp.inputs.checks import as_real, as_target, check_finite
+from torchcdp.sets import IntervalSet
+
+
+def checked(sets: IntervalSet) -> IntervalSet:
+    """Sets `(n,)` or `(n, H)`, on the CPU."""
+    if len(sets.shape) not in (1, 2) or 0 in sets.shape or sets.shape[1:] == (1,):
+        raise ValueError(
+            f"sets must have shape (n,) with n >= 1, or (n, H) for H >= 2 outputs, got "
+            f"{tuple(sets.shape)}; pick one of several levels with sets[..., i]"
+        )
+    return IntervalSet(sets.lower.detach().cpu(), sets.upper.detach().cpu())
+
+
+def sizes(sets: IntervalSet, step: float | None) -> Tensor:
+    """Each set's length, or with a step its number of lattice points."""
+    sets = checked(sets)
+    return sets.volume.double() if step is None else sets.count_points(step)
+
+
+def hits(sets: IntervalSet, y: Any) -> Tensor:
+    """In the sets' shape: 1 where a set holds its label, 0 where not, NaN where there is none."""
+    sets = checked(sets)
+    if len(sets.shape) == 1:
+        y = as_target(y).cpu()
+        if len(y) != len(sets):
+            raise ValueError(
+                f"y must have one value for each of the {len(sets)} sets, got {len(y)}"
+            )
+        return sets.contains(y).double()
+    y = as_real(y, "y").detach().cpu()
+    if y.shape != sets.shape:
+        raise ValueError(
+            f"y must have one value for each set, shape {tuple(sets.shape)}, got "
+            f"{tuple(y.shape)}; pick one of several levels with sets[..., i]"
+        )
+    missing = y.isnan()
+    if missing.all():
+        raise ValueError("y must hold at least one observed label, but all are NaN")
+    y = y.masked_fill(missing, 0)
+    check_finite(y, "y")
+    return sets.contains(y).double().masked_fill(missing, math.nan)
+
+
+def hits_of_one_output(sets: IntervalSet, y: Any, metric: str) -> Tensor:
+    """`hits` `(n,)`, for a metric that has no meaning across outputs."""
+    found = hits(sets, y)
+    if found.ndim > 1:
+        raise ValueError(
+            f"{metric} searches one output at a time, as each may fail on other rows: "
+            "pass sets[:, h] and y[:, h], without the rows that lack that label"
+        )
+    return found
+
+
+def wilson_interval(share: float, rows: int, confidence: float) -> tuple[float, float]:
+    """Wilson's score interval for a probability, which stays sound near 0 and 1."""
+    pull = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / rows
+    centre = (share + pull / 2) / (1 + pull)
+    radius = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return max(0.0, min(centre - radius, share)), min(1.0, max(centre + radius, share))
