@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchcdp import _distributed
+from torchcdp.nn.constants import Constant
 from torchcdp.training.checkpoint import Checkpoint
 from torchcdp.training.settings import Settings
 
@@ -106,9 +107,9 @@ class _Run:
             fused=self.device.type in ("cpu", "cuda") or None,
         )
         # Buffers count too: batch normalisation's statistics must match the weights.
-        self.live = [
-            t.detach() for t in (*self.parameters, *task.buffers()) if t.is_floating_point()
-        ]
+        parts = (part for part in task.modules() if not isinstance(part, Constant))
+        buffers = [t for part in parts for t in part.buffers(recurse=False)]
+        self.live = [t.detach() for t in (*self.parameters, *buffers) if t.is_floating_point()]
         self.average = [t.clone() for t in self.live]
         self.best = [t.clone() for t in self.live]
         self.best_loss = torch.full((len(task.fit_rows),), math.inf, device=self.device)
