@@ -1,5 +1,6 @@
 """The little that the library needs from `torch.distributed`; it also works without a group."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,11 +16,17 @@ def rank() -> int:
     return dist.get_rank() if world_size() > 1 else 0
 
 
-def gather_objects(value: Any) -> list[Any]:
-    """Give every process the values of all, in order of rank."""
+def gather_objects(value: Any, device: torch.device | None = None) -> list[Any]:
+    """Give every process the values of all, in order of rank.
+
+    `device` is where this process works. NCCL sends objects through the current GPU, which is
+    the first one in every process that only called `model.to(...)`.
+    """
     values = [value] * world_size()
     if len(values) > 1:
-        dist.all_gather_object(values, value)
+        on_gpu = device is not None and device.type == "cuda"
+        with torch.cuda.device(device) if on_gpu else nullcontext():
+            dist.all_gather_object(values, value)
     return values
 
 
@@ -28,4 +35,4 @@ def gather_rows(rows: Tensor) -> Tensor:
     if world_size() == 1:
         return rows
     # A pickled view would drag its whole storage along.
-    return torch.cat(gather_objects(rows.cpu().clone())).to(rows.device)
+    return torch.cat(gather_objects(rows.cpu().clone(), rows.device)).to(rows.device)

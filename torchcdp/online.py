@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 from torchcdp.conformal.adaptive import AdaptiveThreshold
+from torchcdp.inputs.stream import Stream
 from torchcdp.model import ConformalRegressor, restore
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
-from torchcdp.streaming import check_order
 
 __all__ = ["OnlineCalibrator"]
 
@@ -56,7 +56,7 @@ class OnlineCalibrator:
     def replay(self, x: Any, y: Any = None) -> IntervalSet:
         """Predict and update row by row through a recorded stream, in two passes over `x`."""
         self._check_model()
-        check_order(x, "a stream's order")
+        Stream(x).check_order("a stream's order")
         rule, thresholds = copy.deepcopy(self._rule), []
         for score in self.model.score(x, y).tolist():
             thresholds.append(rule.threshold)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.inputs.checks import as_target, check_alpha, check_lengths
+from torchcdp.inputs.stream import Stream
 from torchcdp.sets import IntervalSet
-from torchcdp.storage.checksums import checksums
-from torchcdp.streaming import check_order
+from torchcdp.storage.checksums import Checksums
 
 
 class QuantileModel(Protocol):
@@ -40,7 +40,7 @@ class Baseline(ABC):
     def calibrate(self, x: Any, y: Any) -> Self:
         """Set the threshold from rows that the model was not fitted on."""
         y = as_target(y)
-        check_order(x, "y")
+        Stream(x).check_order("y")
         if len(y) == 0:
             raise ValueError("calibrate needs at least one row, got an empty calibration set")
         grid, levels = self._grid(x)
@@ -59,7 +59,7 @@ class Baseline(ABC):
         return self._sets(grid, levels, self._threshold.to(grid.device))
 
     def _weights(self) -> list[int]:
-        return checksums(self.model).tolist() if isinstance(self.model, nn.Module) else []
+        return Checksums.of(self.model).full or [] if isinstance(self.model, nn.Module) else []
 
     def _grid(self, x: Any) -> tuple[Tensor, Tensor]:
         grid = self.model.quantiles(x).detach().double().contiguous()

@@ -1,133 +1,156 @@
-"""The scores of the calibration rows, and the thresholds and p-values that follow from them."""
+"""A calibration: the scores of its rows, and everything that must stay as it was for them."""
 
-import math
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
-import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcdp.conformal.groups import Label, name_groups, rows_by_group
-from torchcdp.conformal.pvalues import p_values
-from torchcdp.conformal.ranks import conformal_rank, too_few_rows
-from torchcdp.conformal.ties import lift_ties
-from torchcdp.conformal.weights import weighted_thresholds
-from torchcdp.storage.conditions import Conditions
+from torchcdp._warnings import warn
+from torchcdp.conformal.predictive import PredictiveSystem
+from torchcdp.conformal.pvalues import uniform_shares
+from torchcdp.conformal.rule import SetRule
+from torchcdp.conformal.scores import RankedScores, Thresholds
+from torchcdp.conformal.shards import ScoredRows, gather_shards
+from torchcdp.conformal.support import check_bounds
+from torchcdp.conformal.ties import MASS_SLACK, PRICE_SLACK
+from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.stream import Stream
+from torchcdp.storage.checksums import Checksums
+
+STALE = "the network's weights changed after calibrate; call calibrate again"
+
+# From this many rows on, reading all of a large network's parameters is cheap beside running it.
+_THOROUGH_ROWS = 1024
+# Past this value, a conditional score grows by a distance in the target's units.
+_DISTANCE_FROM = {"distance": 1.0, "spread": 3.0}
 
 
-class _Pool(NamedTuple):
-    """The sorted scores of one group, or of all rows."""
-
-    scores: Tensor
-    weights: Tensor
-
-    def threshold(self, alpha: float) -> float:
-        rank = conformal_rank(len(self.scores), alpha)
-        return self.scores[rank - 1].item() if rank <= len(self.scores) else math.inf
-
-
+@dataclass
 class Calibration:
-    """Scores `(n,)` in their rows' order, on the CPU, with their groups and weights if any."""
+    """`options` are the model's settings by name, and `slack` is that of `ties.tie_ranges`."""
 
-    def __init__(
-        self, scores: Tensor, groups: list[Label] | None, weights: Tensor | None, seal: Conditions
-    ) -> None:
+    rule: SetRule
+    options: dict[str, Any]
+    grid_shape: list[int]
+    checksums: Checksums
+    slack: float
+    rows: ScoredRows
+
+    def __post_init__(self) -> None:
+        scores, _, groups, weights = self.rows
         if not len(scores):
             raise ValueError("the calibration set is empty; calibrate needs at least one row")
         if weights is not None and not weights.any():
             raise ValueError("weights must not all be zero")
-        self.scores, self.groups, self.weights, self.seal = scores, groups, weights, seal
-        weights = torch.ones_like(scores) if weights is None else weights
-        self._unseen = _Pool(scores[:0], weights[:0])
-        self._pools = {}
-        for label, rows in _members(groups):
-            ordered, order = scores[rows].sort(stable=True)
-            if seal.weights:  # Without a network there is nothing to round.
-                ordered = lift_ties(ordered, seal.objective)
-            self._pools[label] = _Pool(ordered, weights[rows][order])
-        # A plain number, which a traced program can treat as a constant.
-        self._threshold = self._pools.get(None, self._unseen).threshold(seal.alpha)
+        top = _DISTANCE_FROM[self.rule.tail] if self.rule.objective == "conditional" else None
+        self.ranked = RankedScores(scores, groups, weights, self.slack, top)
+        # Plain numbers, which a traced program can treat as constants.
+        self._thresholds = self.ranked.shared_thresholds([self.rule.alpha])
+
+    @classmethod
+    def gather(
+        cls,
+        rule: SetRule,
+        options: dict[str, Any],
+        network: nn.Module,
+        grid_shape: Sequence[int],
+        own: ScoredRows,
+        stream: Stream,
+    ) -> Self:
+        """One calibration, the same in every process, from the rows of each one's stream."""
+        checksums = Checksums.of(network)
+        identity = rule.to_json(), list(grid_shape), checksums
+        rows = gather_shards(own, stream.unpadded_rows, identity, stream.device)
+        slack = MASS_SLACK if rule.objective == "conditional" else PRICE_SLACK
+        # Without parameters there is nothing to round.
+        result = cls(rule, options, list(grid_shape), checksums, slack * bool(checksums.full), rows)
+        if rule.joint and (incomplete := int(rows.scores.isnan().sum())):
+            warn(
+                f"{incomplete:,} of {len(rows.scores):,} calibration rows lack a label and are "
+                "left out, so the joint guarantee is for rows like the complete ones"
+            )
+        if stream.repeats_rows:
+            warn("the DataLoader draws rows with replacement, which voids the exact guarantee")
+        result.ranked.warn_if_unbounded(rule.alpha)
+        return result
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        saved = record["calibration"]
+        parts = {
+            "rule": SetRule.from_json(saved["rule"]),
+            "options": saved["options"] | {"bounds": check_bounds(saved["options"]["bounds"])},
+            "checksums": Checksums(**saved["checksums"]),
+            "rows": ScoredRows(*(record[name] for name in ScoredRows._fields)),
+        }
+        return cls(**saved | parts)
+
+    def to_record(self) -> dict[str, Any]:
+        saved = {
+            "rule": self.rule.to_json(),
+            "options": self.options,
+            "grid_shape": self.grid_shape,
+            "checksums": self.checksums.to_json(),
+            "slack": self.slack,
+        }
+        return {"calibration": saved, **self.rows._asdict()}
 
     @property
-    def threshold(self) -> float:
-        """The one threshold at the seal's alpha, if there are neither groups nor weights."""
-        self._check_options(None, None)
-        return self._threshold
+    def thresholds(self) -> list[list[float]]:
+        """The thresholds `(outputs, 1)` at the rule's alpha, if all rows share them."""
+        self.ranked.check_options(None, None)
+        return self._thresholds
 
-    def thresholds(
-        self, alphas: Sequence[float], groups: list[Label] | None, weights: Tensor | None
-    ) -> list[float] | Tensor:
-        """Thresholds `(levels,)`, or `(B, levels)` for rows with groups or weights."""
-        self._check_options(groups, weights)
-        if groups is None and weights is None:
-            self.warn_if_small(min(alphas))
-            return [self._pools[None].threshold(alpha) for alpha in alphas]
-        count = len(groups or ()) if weights is None else len(weights)
-        result = self.scores.new_empty(count, len(alphas))
-        problems = {}
-        for label, rows, pool in self._match(groups):
-            if weights is None:
-                result[rows] = result.new_tensor([pool.threshold(alpha) for alpha in alphas])
-                why = too_few_rows(len(pool.scores), min(alphas))
-            else:
-                result[rows] = weighted_thresholds(*pool, weights[rows], alphas)
-                heavy = int(result[rows].isinf().any(1).sum())
-                why = f"{heavy} rows carry more than alpha={min(alphas)} of the total weight"
-            if result[rows].isinf().any():
-                problems[label] = "not seen at calibration" if pool is self._unseen else why
-        _warn(problems)
-        return result
-
-    def p_values(
-        self, scores: Tensor, groups: list[Label] | None, weights: Tensor | None, ties: Tensor
-    ) -> Tensor:
-        self._check_options(groups, weights)
-        own = torch.ones_like(scores) if weights is None else weights
-        result = torch.empty_like(scores)
-        problems = {}
-        for label, rows, pool in self._match(groups):
-            result[rows] = p_values(*pool, scores[rows], own[rows], ties[rows])
-            if pool is self._unseen:
-                problems[label] = "not seen at calibration, so its p-values are 1"
-        _warn(problems)
-        return result
-
-    def warn_if_small(self, alpha: float) -> None:
-        _warn(
-            {
-                label: too_few_rows(len(pool.scores), alpha)
-                for label, pool in self._pools.items()
-                if self.weights is None and pool.threshold(alpha) == math.inf
-            }
-        )
-
-    def _check_options(self, groups: object, weights: object) -> None:
-        for name, given, kept in (
-            ("groups", groups, self.groups),
-            ("weights", weights, self.weights),
-        ):
-            if given is None and kept is not None:
-                raise ValueError(
-                    f"the model was calibrated with {name}, so its threshold differs by row: "
-                    f"pass {name}= to predict and p_value, or calibrate without them"
+    def check_options(self, options: dict[str, Any]) -> None:
+        for name, then in self.options.items():
+            if then != options[name]:
+                raise RuntimeError(
+                    f"{name} changed from {then!r} to {options[name]!r} after calibrate; "
+                    "call calibrate again"
                 )
-            if given is not None and kept is None:
-                raise ValueError(f"{name}= needs a model that was calibrated with {name}= too")
 
-    def _match(
-        self, groups: list[Label] | None
-    ) -> Iterator[tuple[Label | None, Tensor | slice, _Pool]]:
-        for label, rows in _members(groups):
-            yield label, rows, self._pools.get(label, self._unseen)
+    def check_network(self, network: nn.Module, rows: int | None) -> None:
+        """Refuse a network that has changed, before a call on this many rows (None: unknown)."""
+        if not self.checksums.match(network, rows is None or rows >= _THOROUGH_ROWS):
+            raise RuntimeError(STALE)
 
+    def rule_for(self, grid_shape: Sequence[int]) -> SetRule:
+        """The rule, if grids have the shape a row that they had at calibration."""
+        if list(grid_shape) != self.grid_shape:
+            then, now = (" x ".join(map(str, shape)) for shape in (self.grid_shape, grid_shape))
+            raise ValueError(f"the model was calibrated on {then} quantiles a row, got {now}")
+        return self.rule
 
-def _members(groups: list[Label] | None) -> list[tuple[Label | None, Tensor | slice]]:
-    return [(None, slice(None))] if groups is None else list(rows_by_group(groups).items())
+    def thresholds_for(self, alphas: Sequence[float], stream: Stream) -> Thresholds:
+        return self.ranked.thresholds(alphas, stream.groups, stream.weights)
 
+    def read_thresholds(self, threshold: Any, stream: Stream) -> Thresholds:
+        """Check a user's own thresholds, which broadcast to the shape of the stream's scores."""
+        given, row_shape = as_real(threshold, "threshold").detach(), self.rows.scores.shape[1:]
+        given = for_float64(given).double()
+        outputs = given.shape[-1] if row_shape and given.ndim else 1
+        fits = given.ndim <= 1 + len(row_shape) and outputs in (1, *row_shape)
+        if not fits or given.isnan().any():
+            each = f", one for each of the {row_shape[0]} outputs," if row_shape else ""
+            raise ValueError(f"threshold must be one number{each} or one a row, and not NaN")
+        if given.ndim <= len(row_shape):
+            return given.reshape(-1, 1).tolist()
+        stream.pair_with("threshold", len(given))
+        return given.reshape(len(given), outputs, 1)
 
-def _warn(problems: dict) -> None:
-    if None in problems:
-        warnings.warn(f"{problems[None]}: the sets are the whole line", stacklevel=4)
-    elif problems:
-        warnings.warn(name_groups(problems), stacklevel=4)
+    def p_values(self, scores: Tensor, stream: Stream, seed: int | None) -> Tensor:
+        ties = uniform_shares(scores.shape, seed)
+        result = self.ranked.p_values(scores.cpu(), stream.groups, stream.weights, ties)
+        return result.to(scores.device)
+
+    @cached_property
+    def predictive(self) -> PredictiveSystem:
+        _, places, groups, weights = self.rows
+        if places is None:
+            raise RuntimeError(
+                "calibrated=True needs more than this older file holds; call calibrate again"
+            )
+        return PredictiveSystem(places, groups, weights, min(self.slack, MASS_SLACK))

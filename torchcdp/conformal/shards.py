@@ -1,63 +1,41 @@
-"""Joining the calibration rows of several processes."""
+"""The calibration rows, and joining those of several processes."""
 
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
 
 from torchcdp._distributed import gather_objects
-from torchcdp.conformal.calibration import Calibration
-from torchcdp.conformal.groups import Label
-from torchcdp.storage.conditions import Conditions
+from torchcdp._warnings import warn
+from torchcdp.inputs.groups import Group
+from torchcdp.inputs.nests import join_rows, map_tensors, take_rows
 
 # Shards with fewer distinct scores than this can be equal by chance.
 _DISTINCT_SCORES = 10
 
 
-def unpadded_rows(x: Any) -> slice:
-    """The rows of a shard that count: a DistributedSampler evens out shards with repeats."""
-    if isinstance(x, DataLoader) and isinstance(sampler := x.sampler, DistributedSampler):
-        total = len(sampler.dataset)  # type: ignore[arg-type]
-        return slice(len(range(sampler.rank, total, sampler.num_replicas)))
-    return slice(None)
+class ScoredRows(NamedTuple):
+    """What is kept of each calibration row, on the CPU. Files of version 1 have no places."""
+
+    scores: Tensor
+    places: Tensor | None
+    groups: list[Group] | None
+    weights: Tensor | None
 
 
-def gather_calibration(
-    scores: Tensor,
-    groups: list[Label] | None,
-    weights: Tensor | None,
-    rows: slice,
-    seal: Conditions,
-) -> Calibration:
-    """One calibration, the same in every process, from the `rows` of each."""
-    shards = gather_objects(
-        (
-            scores[rows].clone(),
-            None if groups is None else groups[rows],
-            None if weights is None else weights[rows].clone(),
-            seal,
-        )
-    )
-    if any(shard[3] != seal for shard in shards):
+def gather_shards(own: ScoredRows, rows: slice, model: Any, device: torch.device) -> ScoredRows:
+    """The `rows` of every process, in each of them. All must give the same `model`."""
+    # A pickled view would drag its whole storage along.
+    shared = gather_objects((map_tensors(torch.clone, take_rows(own, rows)), model), device)
+    shards = [shard for shard, _ in shared]
+    if any(other != model for _, other in shared):
         raise RuntimeError("the processes differ in weights or settings; all must hold one model")
-    if len({(shard[1] is None, shard[2] is None) for shard in shards}) > 1:
+    if len({(shard.groups is None, shard.weights is None) for shard in shards}) > 1:
         raise ValueError("groups= and weights= must be given in every process or in none")
-    if (
-        len(shards) > 1
-        and all(torch.equal(shard[0], shards[0][0]) for shard in shards)
-        and len(shards[0][0].unique()) >= _DISTINCT_SCORES
-    ):
-        warnings.warn(
-            "every process calibrated on the same rows, which count once; give each its own shard",
-            stacklevel=3,
-        )
-        shards = shards[:1]
-    all_scores, all_groups, all_weights, _ = zip(*shards, strict=True)
-    return Calibration(
-        torch.cat(all_scores),
-        None if groups is None else [label for labels in all_groups for label in labels],
-        None if weights is None else torch.cat(all_weights),
-        seal,
-    )
+    if len(shards) == 1:
+        return shards[0]
+    first, *others = (shard.scores.nan_to_num() for shard in shards)
+    if all(map(first.equal, others)) and len(first.unique()) >= _DISTINCT_SCORES:
+        warn("every process calibrated on the same rows, which count once; give each its own shard")
+        return shards[0]
+    return join_rows(shards)

@@ -2,20 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcdp.inputs.checks import as_target, exact
-
-
-def as_weights(weights: Any) -> Tensor:
-    weights = as_target(weights, "weights").cpu()
-    if (weights < 0).any():
-        row = int((weights < 0).nonzero()[0])
-        raise ValueError(f"weights must not be negative, but row {row} holds {float(weights[row])}")
-    return weights
+from torchcdp.inputs.checks import exact
 
 
 def cumulate(weights: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:

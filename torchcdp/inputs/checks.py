@@ -136,6 +136,12 @@ def check_count(value: Any, name: str, of: str = "") -> int:
     return int(value)
 
 
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def check_k(k: Any) -> int:
     return check_count(k, "k", "intervals")
 

@@ -11,7 +11,7 @@ from torchcdp.inputs.arrays import as_array, is_sparse
 from torchcdp.inputs.checks import as_labels, check_lengths
 from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.loaders import is_dataset
-from torchcdp.inputs.nests import holds_key, row_counts, take_rows, without_key
+from torchcdp.inputs.nests import holds_key, leaves, row_counts, take_rows, without_key
 from torchcdp.inputs.types import Inputs, Labels
 
 
@@ -64,7 +64,7 @@ def as_source(x: Inputs, y: Labels, labelled: bool) -> Rows | Dataset | DataLoad
                 f"DataLoader, got {type(x).__name__}"
             )
         # An array is converted a batch at a time, since it may be mapped from a large file.
-        data = data if hasattr(data, "shape") and hasattr(data, "dtype") else as_array(data)
+        data = data if hasattr(data, "shape") and hasattr(data, "dtype") else _stacked(data)
     if len(counts := set(row_counts(data))) > 1:
         raise ValueError(f"the parts of x must have the same length, got {sorted(counts)} rows")
     return _with_labels(data, y, labelled)
@@ -82,10 +82,26 @@ def split_item(item: Any, label_key: str | None, labelled: bool) -> Rows:
 
 
 def whole(x: Inputs, y: Labels) -> tuple[Any, Any]:
-    """x and y of a single batch. A list is rows, as everywhere, but a tuple may be a nest."""
+    """x and y of a single batch, in which a list or tuple of tensors may be a loader's nest."""
     if isinstance(x, DataLoader | Dataset):
         raise TypeError(f"x must be one batch, got a {type(x).__name__}; loop over it")
-    return _take_labels(as_array(x) if isinstance(x, list) else as_pandas(x), y)
+    if not isinstance(x, list | tuple):
+        return _take_labels(as_pandas(x), y)
+    if all(isinstance(part, Tensor) and part.shape == x[0].shape for part in x):
+        are_rows = y is None or len(x) == len(y)  # type: ignore[arg-type]
+        return torch.stack(list(x)) if are_rows else x, y
+    holds_tensors = any(isinstance(leaf, Tensor) for leaf in leaves(x))
+    return x if holds_tensors else as_array(x), y
+
+
+def _stacked(rows: Any) -> Any:
+    try:
+        return as_array(rows)
+    except ValueError as error:
+        raise ValueError(
+            "a list or tuple given as x holds rows, which must all have one shape; pass several "
+            f"inputs as a mapping ({error})"
+        ) from None
 
 
 def _take_labels(x: Any, y: Any) -> tuple[Any, Any]:
@@ -109,5 +125,3 @@ def _with_labels(x: Any, y: Any, labelled: bool) -> Rows:
     if len(labels) not in counts:
         check_lengths(counts[0], len(labels), "y")
     return Rows(x, labels, len(labels))
-
-

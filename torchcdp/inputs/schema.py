@@ -38,6 +38,17 @@ class Schema:
         encoding = Encoding.infer(frame) if use == "columns" else Encoding.numeric(frame)
         return cls(encoding, label_key)
 
+    def completed(
+        self, frame: "pd.DataFrame | None", label_key: str | None, use: FrameUse
+    ) -> "Schema":
+        """Add what a network that was trained without names has not seen."""
+        encoding = self.encoding
+        if encoding is None and frame is not None and use != "values":
+            from torchcdp.inputs.encoding import Encoding
+
+            encoding = Encoding.numeric(frame)
+        return Schema(encoding, label_key or self.label_key)
+
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Schema":
         if saved["columns"] is None:

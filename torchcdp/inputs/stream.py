@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -15,7 +15,7 @@ from torchcdp.inputs.devices import move
 from torchcdp.inputs.errors import rows_from
 from torchcdp.inputs.frames import is_frame
 from torchcdp.inputs.groups import Group, as_groups
-from torchcdp.inputs.nests import join_rows, leaves, map_tensors, row_counts, take_rows
+from torchcdp.inputs.nests import join_rows, leaves, map_tensors, row_counts
 from torchcdp.inputs.rows import Rows, as_source, split_item, whole
 from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.types import Inputs, Labels, Nest, Values
@@ -36,6 +36,15 @@ class Batch(NamedTuple):
     groups: list[Group] | None
     weights: Tensor | None  # float64, (B,)
     rows: slice | Tensor  # their places in the stream
+
+    def check_result(self, result: Tensor) -> None:
+        """Refuse a network's result that is not one for each row."""
+        counts = row_counts(self.x) if self.y is None else [len(self.y)]
+        if len(result) not in counts:
+            raise ValueError(
+                f"net must give quantiles for each of the {counts[0]} rows, "
+                f"got shape {tuple(result.shape)}"
+            )
 
 
 class Receiver(Protocol):
@@ -99,8 +108,13 @@ class Stream:
     @property
     def unpadded_rows(self) -> slice:
         """The rows that count, without the repeats that even out the shards of processes."""
-        is_loader = isinstance(self.source, DataLoader)
-        return loaders.unpadded_rows(self.source) if is_loader else slice(None)  # type: ignore[arg-type]
+        if isinstance(self.source, DataLoader):
+            return loaders.unpadded_rows(self.source)
+        return slice(None)
+
+    @property
+    def repeats_rows(self) -> bool:
+        return isinstance(self.source, DataLoader) and loaders.draws_with_replacement(self.source)
 
     def check_order(self, name: str) -> None:
         """Refuse a loader that shuffles, since `name` relies on the order of the rows."""
@@ -215,12 +229,12 @@ class Stream:
 
 
 def one_batch(
-    x: Inputs, y: Labels, receiver: Receiver, schema: Schema
+    x: Inputs, y: Labels, receiver: Receiver, schema: Schema, labelled: bool = False
 ) -> tuple[Nest, Tensor | None]:
-    """Prepare x, and y if given, as a single batch. A compiler can trace this, unlike a stream."""
-    if not isinstance(x, Tensor | tuple) or isinstance(y, str):
+    """Prepare x, and y if `labelled`, as one batch. Unlike a stream, a compiler can trace it."""
+    if not isinstance(x, Tensor) or isinstance(y, str):
         x, y = whole(x, y)
-    labels = None if y is None else as_labels(y, wait=False)
+    labels = as_labels(y, wait=False) if labelled else None
     return _send(receiver.cast(schema.encode(x)), labels, receiver.device)
 
 

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LOADERS = {
     "model": "torchcdp.load",
+    "cross": "torchcdp.CrossConformalRegressor.load",
     "online": "torchcdp.OnlineCalibrator.load",
     "checkpoint": "fit(checkpoint=...)",
 }
@@ -87,7 +88,7 @@ def _check_header(path: str | os.PathLike, header: dict[str, str], kind: str) ->
             f"{path} has format version {version}, newer than this torchcdp reads "
             f"({FORMAT_VERSION}); upgrade torchcdp"
         )
-    if version != str(FORMAT_VERSION) or header.get("kind") not in _LOADERS:
+    if version not in map(str, range(1, FORMAT_VERSION + 1)) or header.get("kind") not in _LOADERS:
         raise ValueError(f"{path} is damaged: its header is not that of any format version")
     if header["kind"] != kind:
         raise ValueError(f"{path} opens with {_LOADERS[header['kind']]}, not {_LOADERS[kind]}")

@@ -1,46 +1,53 @@
-"""A model's settings and calibration as entries of its state dict, all of them tensors.
+"""A model's own record as entries of its state dict, all of them tensors.
 
-They are not buffers, so that `.half()` and `.to(device)` leave them alone.
+They are not buffers, so that `.half()`, `.to(device)` and weight averaging leave them alone.
 """
 
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
-from torchcdp.conformal.calibration import Calibration
-from torchcdp.storage.conditions import Conditions
-from torchcdp.storage.file import pack, unpack
+from torchcdp.storage.file import FORMAT_VERSION, pack, unpack
+from torchcdp.storage.migrations import upgrade
+from torchcdp.storage.wrappers import plain_names
 
-
-def put(
-    entries: dict, prefix: str, settings: dict[str, Any], calibration: Calibration | None
-) -> None:
-    entries[f"{prefix}settings"] = pack(settings)
-    if calibration is None:
-        return
-    entries[f"{prefix}seal"] = pack(asdict(calibration.seal))
-    entries[f"{prefix}scores"] = calibration.scores
-    if calibration.groups is not None:
-        entries[f"{prefix}groups"] = pack(calibration.groups)
-    if calibration.weights is not None:
-        entries[f"{prefix}weights"] = calibration.weights
+_ENTRIES = ("settings", "calibration", "scores", "places", "groups", "weights")
 
 
-def take(
-    entries: dict, prefix: str, missing: list[str]
-) -> tuple[dict[str, Any], Calibration | None] | None:
-    """Remove and decode what `put` wrote, or note in `missing` that it is not there."""
-    names = ("settings", "seal", "scores", "groups", "weights")
-    settings, seal, scores, groups, weights = (entries.pop(prefix + name, None) for name in names)
-    if settings is None:
-        missing.append(f"{prefix}settings")
+def write_record(entries: dict[str, Tensor], prefix: str, record: dict[str, Any]) -> None:
+    """Add tensors as they are, and other values as JSON. None is left out."""
+    record = record | {"settings": record["settings"] | {"format": FORMAT_VERSION}}
+    for name in _ENTRIES:
+        if (value := record.get(name)) is not None:
+            entries[prefix + name] = value if isinstance(value, Tensor) else pack(value)
+
+
+def pop_record(entries: dict[str, Tensor], prefix: str) -> dict[str, Any] | None:
+    """Remove what `write_record` added, in any format version, and return it in today's."""
+    if f"{prefix}settings" not in entries:
         return None
-    if seal is None:
-        return unpack(settings), None
-    return unpack(settings), Calibration(
-        scores.to("cpu", torch.float64, copy=True),
-        None if groups is None else unpack(groups),
-        None if weights is None else weights.to("cpu", torch.float64, copy=True),
-        Conditions(**unpack(seal)),
-    )
+    upgrade(entries, prefix)
+    return {name: _value(entries.pop(prefix + name, None)) for name in _ENTRIES}
+
+
+def plain_state(module: nn.Module) -> dict[str, Tensor]:
+    """The state dict, named as if no network in it were wrapped."""
+    names = plain_names(module)
+    state = module.state_dict()
+    return {plain: state[name] for name, plain in names.items() if plain is not None}
+
+
+def load_plain_state(module: nn.Module, entries: Mapping[str, Tensor]) -> None:
+    """Load what `plain_state` gave, whether or not the networks in `module` are wrapped."""
+    names, state = plain_names(module), module.state_dict()
+    wrapped = {plain: name for name, plain in names.items()}
+    own = {name: state[name] for name, plain in names.items() if plain is None}
+    module.load_state_dict(own | {wrapped.get(name, name): entries[name] for name in entries})
+
+
+def _value(entry: Tensor | None) -> Any:
+    if entry is None:
+        return None
+    return unpack(entry) if entry.dtype == torch.uint8 else entry.to("cpu", copy=True).double()

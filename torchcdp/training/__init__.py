@@ -1,6 +1,6 @@
 """Fitting a forecaster: settings, the loop, and checkpoints."""
 
-from torchcdp.training.fitting import Holdout, fit
+from torchcdp.training.fitting import Fitted, fit
 from torchcdp.training.settings import Settings
 
-__all__ = ["Holdout", "Settings", "fit"]
+__all__ = ["Fitted", "Settings", "fit"]

@@ -1,0 +1,60 @@
+"""Bringing the state of an earlier format version up to today's, with the same sets."""
+
+from torch import Tensor, nn
+
+from torchcdp.storage.checksums import Checksums, checksums
+from torchcdp.storage.file import FORMAT_VERSION, pack, unpack
+
+
+def upgrade(entries: dict[str, Tensor], prefix: str) -> None:
+    """Rewrite one model's entries in place. A module inside it upgrades its own when it loads."""
+    version = unpack(entries[f"{prefix}settings"]).get("format", 1)
+    if version > FORMAT_VERSION:
+        raise ValueError(f"the state has format version {version}; upgrade torchcdp to read it")
+    if version == 1:
+        _from_version_1(entries, prefix)
+
+
+def renew_checksums(saved: Checksums, network: nn.Module) -> Checksums:
+    """Finish an upgrade once the network has loaded, which may have changed its buffers' form."""
+    if saved.quick is not None or saved.full is None:
+        return saved
+    # Loading into a narrower type changes the parameters, and so voids the calibration.
+    unchanged = set(checksums(list(network.parameters()))) <= set(saved.full)
+    return Checksums.of(network) if unchanged else Checksums(None, None)
+
+
+def _from_version_1(entries: dict[str, Tensor], prefix: str) -> None:
+    settings = unpack(entries[f"{prefix}settings"])
+    network = unpack(entries[f"{prefix}forecaster._extra_state"])
+    quantiles, auto_k = settings.pop("quantiles"), settings.pop("auto_k")
+    network["grid_shape"] = quantiles and [quantiles]
+    settings |= {
+        "k": "auto" if auto_k else settings["k"],
+        "bounds": "auto",
+        "step": "auto",
+        "joint": False,
+        "check_shift": True,
+        "history": [],
+        "choices": {"k": settings["k"] if auto_k and settings["k"] != "auto" else None},
+        "schema": {"columns": network.pop("columns"), "label_key": None},
+    }
+    entries[f"{prefix}settings"] = pack(settings)
+    entries[f"{prefix}forecaster._extra_state"] = pack(network)
+    if f"{prefix}seal" not in entries:
+        return
+
+    seal = unpack(entries.pop(f"{prefix}seal"))
+    tensors = [value for name, value in entries.items() if name.startswith(f"{prefix}forecaster.")]
+    # A model that was trained after calibrate and then saved must stay refused.
+    current = set(seal["weights"]) <= set(checksums([t for t in tensors if isinstance(t, Tensor)]))
+    rule = {name: seal[name] for name in ("k", "alpha", "objective")}
+    entries[f"{prefix}calibration"] = pack(
+        {
+            "rule": rule | {"levels": network["levels"], "supports": [{}], "tail": "distance"},
+            "options": rule | {"bounds": "auto", "step": "auto", "joint": False},
+            "grid_shape": [seal["quantiles"]],
+            "checksums": {"full": seal["weights"] if current else None, "quick": None},
+            "slack": 1e-4 if seal["weights"] else 0.0,
+        }
+    )
