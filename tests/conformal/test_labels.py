@@ -42,9 +42,9 @@ def test_the_papers_settings_cover_although_their_anchor_exceeds_one():
 
 
 def test_the_papers_anchor_rule():
-    assert labels._anchor_levels(200, 3, 0.3, 0.01, None) == [Fraction(735, 1000)]
-    assert labels._anchor_levels(200, 3, 0.3, 0.01, 50) == [Fraction(37, 50)]
-    assert labels._anchor_levels(300, 3, 0.2, "paper", None) == pytest.approx([1.3143], abs=1e-4)
+    assert labels._anchor_shares(200, 3, 0.3, 0.01, None) == [Fraction(735, 1000)]
+    assert labels._anchor_shares(200, 3, 0.3, 0.01, 50) == [Fraction(37, 50)]
+    assert labels._anchor_shares(300, 3, 0.2, "paper", None) == pytest.approx([1.3143], abs=1e-4)
 
 
 def test_the_chain_does_not_cross_a_gap_when_one_mode_barely_holds_the_level():
@@ -158,3 +158,27 @@ def test_too_few_labels_give_the_whole_line():
 def test_bad_input_names_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         conformal_set(**{"y": range(40), **arguments})
+
+
+def test_counts_get_whole_ends_and_the_fewest_points(generator):
+    y = torch.poisson(torch.full((40, 1000), 4.0), generator=generator)
+    sets = conformal_set(y, step=1, bounds=(0, None))
+    mass = torch.distributions.Poisson(4.0).log_prob(torch.arange(30.0)).exp()
+    covered = (sets[:, None].contains(torch.arange(30.0)[None]) * mass).sum(1)
+    assert covered.mean() >= 0.9
+    # The seven likeliest counts, 1 to 7, hold 0.93; six hold 0.87.
+    assert sets.count_points().mean() == pytest.approx(7, abs=0.15)
+    assert torch.equal(sets.lower.nan_to_num(), sets.lower.nan_to_num().round())
+    assert conformal_set(y, step="auto", bounds="auto").tolist() == sets.tolist()
+
+
+def test_bounds_are_kept_and_labels_that_break_them_count_as_misses(generator):
+    y = torch.rand(200, 400, generator=generator) ** 3
+    assert (conformal_set(y).lower < 0).any()
+    assert not (conformal_set(y, bounds=(0, 1)).lower < 0).any()
+    y = torch.rand(200, 400, generator=generator) - 0.04
+    with pytest.warns(UserWarning, match="outside bounds"):
+        sets = conformal_set(y, bounds=(0, None))
+    assert (sets.upper.clamp(max=0.96) - sets.lower).nansum(1).mean() == pytest.approx(
+        0.9, abs=0.01
+    )

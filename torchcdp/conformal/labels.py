@@ -11,11 +11,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.conformal.ranks import conformal_threshold
-from torchcdp.dp import Chain
+from torchcdp.conformal.support import BoundsOption, LabelSummary, StepOption, choose_supports
+from torchcdp.dp import BackendName, Chain
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import default_levels
 from torchcdp.dp.optimal import volumes_by_k
 from torchcdp.inputs.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
+from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.types import Values
 from torchcdp.sets import IntervalSet
 
 _FEWEST_CELLS, _MOST_CELLS = 100, 1000
@@ -26,7 +29,7 @@ _PIECE_COST = 3  # one more interval must save the volume of this many covered l
 
 
 def conformal_set(
-    y: Any,
+    y: Values,
     k: int = 3,
     alpha: float = 0.1,
     seed: int = 0,
@@ -34,7 +37,9 @@ def conformal_set(
     gamma: float | None = None,
     delta: float | Literal["paper"] | None = None,
     m: int | None = None,
-    backend: str = "auto",
+    backend: BackendName = "auto",
+    bounds: BoundsOption = None,
+    step: StepOption = None,
 ) -> IntervalSet:
     """A small union of at most k intervals that holds a new label with probability 1 - alpha.
 
@@ -54,10 +59,16 @@ def conformal_set(
             chooses among three anchors, from `1 - alpha` up.
         m: Chooses among only m nested sets, by the paper's step score. By default the chain is
             continuous.
-        backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+        backend: What runs the DP.
+        bounds: `(low, high)`, which the sets keep to, with None for an open end.
+        step: The spacing of the values that a label can take; size is then a count of them.
+            For both options, `"auto"` infers one value for all rows from their first halves.
 
     Returns:
-        Float64 sets of shape `(*,)`, on the device of `y`.
+        Float64 sets of shape `(*,)`, on the device of `y`, or on the CPU if that has no float64.
+
+    Raises:
+        ValueError: For a bad option, a label that is not finite, or fewer than two labels.
 
     >>> conformal_set([0, 5] * 50, k=2)
     IntervalSet({0} U {5})
@@ -66,7 +77,10 @@ def conformal_set(
     _check_options(alpha, gamma, delta, m)
     fitting, calibration, shape = split_labels(y, seed)
     n = fitting.shape[1]
-    levels = _anchor_levels(n, k, alpha, delta, m)
+    shares = _anchor_shares(n, k, alpha, delta, m)
+    (support,) = choose_supports(bounds, step, 1, [LabelSummary.of(fitting.flatten())])
+    support = support.rounded_like(fitting.flatten())
+    support.warn_if_broken(calibration.flatten())
 
     scores, chains = torch.empty_like(calibration), []
     index = torch.arange(len(fitting), device=fitting.device)
@@ -81,13 +95,14 @@ def conformal_set(
         # Covering every cell would leave one interval, so a high anchor leaves k - 1 gaps open.
         cells = grid.shape[1] - 1
         highest = max(cells - k + 1, math.ceil((1 - exact(alpha)) * whole))
-        anchors = {min(math.ceil(level * whole), highest, cells) for level in levels}
+        anchors = {min(math.ceil(share * whole), highest, cells) for share in shares}
 
         cost = _PIECE_COST / (n * (1 - alpha)) if gamma is None else None
-        plans = [_plan(grid, k, anchor, cost, backend) for anchor in sorted(anchors, reverse=True)]
-        for chain, chosen in _chains(_best_plan(grid, plans, n, alpha, backend), backend):
+        edges = support.edges(grid, backend)
+        plans = [_plan(edges, k, anchor, cost, backend) for anchor in sorted(anchors, reverse=True)]
+        for chain, chosen in _chains(_best_plan(edges, plans, n, alpha, backend), backend):
             members = index[rows][chosen]
-            scores[members] = chain.score(grid[chosen], calibration[members])
+            scores[members] = support.score(chain, grid[chosen], calibration[members])
             chains.append((chain, members, grid[chosen]))
 
     threshold = conformal_threshold(scores, alpha)
@@ -95,14 +110,14 @@ def conformal_set(
         threshold = threshold.maximum(((threshold * m).ceil() / m).clamp(max=1))
     lower, upper = (fitting.new_full((len(fitting), k), math.nan) for _ in range(2))
     for chain, members, grid in chains:
-        sets = chain.sets(grid, threshold[members, None])[:, 0]
+        sets = support.sets(chain, grid, threshold[members, None])[:, 0]
         lower[members, : chain.k], upper[members, : chain.k] = sets.lower, sets.upper
     return IntervalSet(lower.view(*shape, k), upper.view(*shape, k))
 
 
-def split_labels(y: Any, seed: int) -> tuple[Tensor, Tensor, torch.Size]:
+def split_labels(y: Values, seed: int) -> tuple[Tensor, Tensor, torch.Size]:
     """Check labels `(*, n)`; return random float64 halves `(B, .)` of each row, and `(*,)`."""
-    y = as_real(y, "y").detach().double()
+    y = for_float64(as_real(y, "y").detach()).double()
     if y.ndim == 0 or y.shape[-1] < 2:
         raise ValueError(
             f"y must hold at least 2 labels along its last axis, got shape {tuple(y.shape)}; "
@@ -129,7 +144,7 @@ def _threshold_error(n: int, alpha: float) -> float:
     return math.sqrt(2 * alpha * (1 - alpha) / n)
 
 
-def _anchor_levels(
+def _anchor_shares(
     n: int, k: int, alpha: float, delta: float | Literal["paper"] | None, m: int | None
 ) -> list[Fraction]:
     """The shares of the n fitting labels that the DP may cover; they can exceed 1."""
@@ -138,11 +153,11 @@ def _anchor_levels(
     else:
         delta = math.sqrt((k + math.log(n)) / n) if delta == "paper" else delta
         margins = [Fraction(1, n) + 3 * exact(delta)]
-    levels = [1 - exact(alpha) + margin for margin in margins]
-    return levels if m is None else [Fraction(math.ceil(level * m), m) for level in levels]
+    shares = [1 - exact(alpha) + margin for margin in margins]
+    return shares if m is None else [Fraction(math.ceil(share * m), m) for share in shares]
 
 
-def _plan(grid: Tensor, k: int, anchor: int, cost: float | None, backend: str) -> Tensor:
+def _plan(grid: Tensor, k: int, anchor: int, cost: float | None, backend: BackendName) -> Tensor:
     """(intervals, anchor) for each row `(B, 2)`; an interval must save the share `cost`."""
     plan = torch.tensor([min(k, anchor), anchor], device=grid.device).repeat(len(grid), 1)
     if cost is not None:
@@ -152,7 +167,9 @@ def _plan(grid: Tensor, k: int, anchor: int, cost: float | None, backend: str) -
     return plan
 
 
-def _best_plan(grid: Tensor, plans: list[Tensor], n: int, alpha: float, backend: str) -> Tensor:
+def _best_plan(
+    grid: Tensor, plans: list[Tensor], n: int, alpha: float, backend: BackendName
+) -> Tensor:
     """For each row, the plan with the least mean volume over the levels that calibration may ask.
 
     A low anchor is best at 1 - alpha itself, but its chain may have to grow across a gap.
@@ -168,7 +185,7 @@ def _best_plan(grid: Tensor, plans: list[Tensor], n: int, alpha: float, backend:
     return torch.stack(plans).take_along_dim(volumes.argmin(0)[None, :, None], 0)[0]
 
 
-def _chains(plan: Tensor, backend: str) -> Iterator[tuple[Chain, Tensor]]:
+def _chains(plan: Tensor, backend: BackendName) -> Iterator[tuple[Chain, Tensor]]:
     """Each distinct chain of a plan, with the mask of its rows."""
     for row in plan.unique(dim=0):
         intervals, anchor = row.tolist()

@@ -1,1 +1,1 @@
-"""Synthetic generators, reading and writing tables, and encoding their columns."""
+"""Simulated data whose truth is known, and `tables.read_table`."""
