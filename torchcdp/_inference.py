@@ -19,6 +19,7 @@ from torchcdp.dp import BackendName
 from torchcdp.dp.grids import cdf_at, quantiles_at, sort_rows
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.stream import Batch, Stream
+from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.nn.plausibility import doubt_about
@@ -139,9 +140,9 @@ def traceable_ends(
     device: torch.device,
 ) -> tuple[Tensor, Tensor]:
     """The ends of one batch's sets, on `device`, by operations that a compiler can trace."""
-    if torch.compiler.is_compiling() and calibration.checksums.full != []:
-        torch._assert_async(calibration.checksums.match_in_graph(forecaster), STALE)
     grid = forecaster.infer(x)
+    if torch.compiler.is_compiling() and calibration.checksums.full != []:
+        grid = require(calibration.checksums.match_in_graph(forecaster), STALE, grid)
     sets = calibration.rule_for(grid.shape[1:]).sets(grid, calibration.thresholds, backend)
     return move(sets.lower[..., 0, :], device), move(sets.upper[..., 0, :], device)
 

@@ -16,7 +16,7 @@ class Stretch(nn.Module):
 
     def __init__(self, width=1.0):
         super().__init__()
-        self.quantiles = nn.Parameter(width * NORMAL)
+        self.quantiles = nn.Parameter(width * (NORMAL + NORMAL**2 / 20))
 
     def forward(self, x):
         return 2.1 + (1 + x) * self.quantiles
