@@ -3,11 +3,13 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
 from torchcdp.inputs import encoding
-from torchcdp.inputs.encoding import Encoding
+from torchcdp.inputs.columns import MAX_CATEGORIES
+from torchcdp.inputs.encoding import Encoding, LeftOutWarning
 
 NAN = np.nan
 
@@ -118,13 +120,9 @@ def test_dates_give_time_hour_weekday_and_day_of_year(cells):
 def test_limits_are_refused_by_name():
     with pytest.raises(ValueError, match=f"1 to {encoding.MAX_COLUMNS} columns"):
         Encoding.infer(pd.DataFrame(np.zeros((1, encoding.MAX_COLUMNS + 1))))
-    labels = [f"id{i}" for i in range(encoding.MAX_CATEGORIES + 1)]
-    with pytest.raises(ValueError, match="column 'a' has more than 1000 categories"):
-        encode(labels)
-    with pytest.raises(ValueError, match="column 'a' has more than 1000 categories"):
-        encode([f"id{i}" for i in range(20_000)])
+    labels = [f"id{i}" for i in range(MAX_CATEGORIES)]
     with pytest.raises(ValueError, match=f"{encoding.MAX_TOTAL_CATEGORIES} categories in all"):
-        Encoding.infer(pd.DataFrame(dict.fromkeys("abcdef", labels[1:] * 3)))
+        Encoding.infer(pd.DataFrame(dict.fromkeys("abcdef", labels * 3)))
 
 
 def test_json_round_trip_and_zero_rows():
@@ -144,3 +142,91 @@ def test_a_code_written_as_a_float_is_the_same_category():
 def test_a_column_of_rare_words_does_not_vanish_silently():
     with pytest.warns(UserWarning, match="'a' is read as categories, but most"):
         encode([f"USD {i}" for i in range(20)])
+
+
+def arrow(values, kind):
+    return pd.arrays.ArrowExtensionArray(pa.array(values, kind))
+
+
+@pytest.mark.parametrize(
+    ("cells", "first"),
+    [
+        (pd.array([2, None], "Float32"), 2),
+        (pd.array(["2", None], "string"), 2),
+        (pd.Series([2, pd.NA], dtype=object), 2),
+        (pd.Series([2, pd.NaT], dtype=object), 2),
+        (pd.arrays.SparseArray([2, NAN]), 2),
+        (arrow([2, None], pa.int8()), 2),
+        (arrow([2, NAN], pa.float64()), 2),
+        (arrow([True, None], pa.bool_()), 1),
+        (arrow([2, None], pa.decimal128(5, 2)), 2),
+        (arrow([2, None], pa.duration("s")), 2),
+        (arrow([2, None], pa.date32()), 2),
+        (arrow([2 * 86400, None], pa.timestamp("s", "Asia/Tokyo")), 2),
+        (arrow([2, None], pa.time32("s")), 2),
+        (arrow(["a", None], pa.large_string()), 0),
+        (arrow(["7", None], pa.dictionary(pa.int8(), pa.string())), 0),
+        (arrow([None, None], pa.null()), NAN),
+        (pd.period_range("1970-01-03", periods=1, freq="D").insert(1, pd.NaT), 2),
+    ],
+)
+def test_every_type_and_its_missing_value(cells, first):
+    column = pd.concat([pd.Series(cells)] * 3, ignore_index=True)
+    assert_array_equal(encode(column)[:, 0], [first, NAN] * 3)
+
+
+def test_times_of_day_are_seconds_since_midnight():
+    cells = ["00:02", "7:30 PM", "12:00:01.5 am", datetime.time(23, 59), None]
+    assert_array_equal(encode(cells)[:, 0], [120, 70200, 1.5, 86340, NAN])
+    with pytest.raises(ValueError, match="'25:00' in row 0, which is not a time of day"):
+        encode(cells, ["25:00"])
+
+
+def test_categories_match_whatever_the_case_but_short_codes_stay_apart():
+    cells = ["South", "South", "SOUTH"] + ["Aa", "aa"] * 3
+    assert_array_equal(encode(cells, ["south", "Aa", "aa", "AA"])[:, 0], [1, 0, 2, NAN])
+
+
+def test_a_released_encoding_keeps_categories_that_differ_in_case():
+    saved = [{"name": "a", "kind": "text", "categories": ["Ayr", "ayr"]}]
+    assert_array_equal(Encoding.from_json(saved)(pd.DataFrame({"a": ["ayr", "Ayr"]})), [[1], [0]])
+
+
+@pytest.mark.parametrize("rows", [60, 20_000])
+def test_identifiers_and_free_text_are_left_out_with_one_warning(rows):
+    frame = pd.DataFrame({"id": [f"r{i}" for i in range(rows)], "x": 1.0})
+    frame["note"] = "see " + frame.id
+    with pytest.warns(LeftOutWarning, match="'id', 'note'") as caught:
+        fitted = Encoding.infer(frame)
+    assert [w.message.override for w in caught] == [{"drop": ["id", "note"]}]
+    assert_array_equal(fitted(frame[["x"]][:1]), [[1]])
+    with pytest.warns(LeftOutWarning, match="No feature is left"):
+        assert_array_equal(Encoding.infer(frame[["id"]])(frame[:2]), [[0], [0]])
+
+
+def test_the_common_categories_of_a_long_list_are_kept():
+    cells = ["Ayr", "Ely"] * 1000 + [f"town {i}" for i in range(MAX_CATEGORIES)]
+    assert_array_equal(encode(cells, ["Ely", "town 1"])[:, 0], [1, NAN])
+
+
+def test_one_error_names_every_column():
+    fitted = Encoding.infer(pd.DataFrame({"a": [1], "b": [2], "c": ["2024-01-01"]}))
+    with pytest.raises(ValueError, match=r"'a' has 'x' in row 7.*\n.*'b'.*infinite\n.*'c' has 'z'"):
+        fitted(pd.DataFrame({"a": "x", "b": np.inf, "c": "z"}, index=[7]))
+    with pytest.raises(ValueError, match=r"missing the column 'a'.*\n.*missing the column 'c'"):
+        fitted(pd.DataFrame({"b": [1]}))
+
+
+def test_the_standardized_matrix_is_dense_and_survives_saving():
+    frame = pd.DataFrame({"x": [1, 3, None] * 2, "town": ["Ayr", "Ely"] * 3, "day": "2024-01-01"})
+    fitted = Encoding.from_json(json.loads(json.dumps(Encoding.for_own_network(frame).to_json())))
+    new = pd.DataFrame({"x": [4, None], "town": ["Ely", "new"], "day": ["2024-01-02", None]})
+    assert fitted.width == 10
+    assert_array_equal(
+        fitted(new), [[2, 0, 0, 1, 0, 1, 0, 1, 1, 0], [0, 1, 0, 0, 1, 0, 0, 0, 0, 1]]
+    )
+
+
+def test_an_own_network_gets_a_frame_of_numbers_as_it_is():
+    frame = pd.DataFrame({"x": [10.0, 30.0], "code": pd.Categorical([7, 8]), "n": ["1", "2"]})
+    assert_array_equal(Encoding.for_own_network(frame)(frame), [[10, 7, 1], [30, 8, 2]])

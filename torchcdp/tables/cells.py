@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchcdp.inputs.encoding import MISSING
+from torchcdp.inputs.columns import MISSING
 
 _NULL = pa.scalar(None, pa.string())
 _CURRENCY = "[$€£¥₹]"
