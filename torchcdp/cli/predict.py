@@ -61,7 +61,7 @@ def _sets(cfg: DictConfig, model: ConformalRegressor, table: Table) -> Iterator[
     group = None if cfg.group is None else found.get(name := table.find(cfg.group), name)
     columns = list(dict.fromkeys(features + names(group)))
     copied = list(dict.fromkeys(map(table.find, names(cfg.ids))))
-    text = [*model.forecaster.text_columns, *names(group)]
+    text = [*(n for n, kind in (model.column_types or {}).items() if kind == "text"), *names(group)]
     chunks = table.chunks(columns, text=text, verbatim=copied, detect_text=False)
     # An input with no rows still gets its header.
     first = next(chunks, (pd.DataFrame(columns=columns), pd.DataFrame(columns=copied)))
