@@ -12,6 +12,7 @@ from scipy import stats
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchcdp
 from torchcdp import ConformalRegressor
 
 LEVELS = (torch.arange(17, dtype=torch.float64) + 0.5) / 17
@@ -279,3 +280,19 @@ def test_import_is_light():
     heavy = "{'numba', 'pandas', 'matplotlib', 'hydra', 'sklearn', 'triton', 'torch._dynamo'}"
     code = f"import sys, torchcdp; print(*({heavy} & set(sys.modules)), end='')"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == ""
+
+
+def test_rows_unlike_the_old_ones_give_one_warning(generator, tmp_path):
+    def draw(n):
+        return pd.DataFrame(torch.randn(n, 2, generator=generator).numpy(), columns=["a", "b"])
+
+    x, new = draw(400), draw(50)
+    model = ConformalRegressor(nn.Linear(2, 5)).fit(x[:200], x["a"][:200] ** 2, epochs=1)
+    model.calibrate(x[200:], x["a"][200:] ** 2).save(tmp_path / "model")
+    model = torchcdp.load(tmp_path / "model", nn.Linear(2, 5))
+    with pytest.warns(torchcdp.ShiftWarning, match="'b'") as caught:
+        model.predict(new)
+        model.predict(new.assign(b=new["b"] + 100), batch_size=10)
+        model.check_shift = False
+        model.predict(new.assign(b=new["b"] + 100))
+    assert [warning.filename for warning in caught] == [__file__]

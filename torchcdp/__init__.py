@@ -3,6 +3,8 @@
 from torchcdp import metrics, nn
 from torchcdp.conformal.labels import conformal_set
 from torchcdp.dp import min_volume_sets
+from torchcdp.inputs.notices import DataWarning
+from torchcdp.inputs.shift import ShiftWarning
 from torchcdp.model import ConformalRegressor, load
 from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
@@ -10,8 +12,10 @@ from torchcdp.sets import IntervalSet
 __version__ = "0.1.0"
 __all__ = [
     "ConformalRegressor",
+    "DataWarning",
     "IntervalSet",
     "OnlineCalibrator",
+    "ShiftWarning",
     "conformal_set",
     "load",
     "metrics",

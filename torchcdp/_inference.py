@@ -1,6 +1,7 @@
 """One pass of a stream through a network, and what can be read off its grids."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -27,6 +28,8 @@ from torchcdp.sets import IntervalSet
 
 # Gives the rule for grids of this shape a row: (n,) or (H, n).
 RuleFor = Callable[[Sequence[int]], SetRule]
+# Gives a function that is shown the x of each batch.
+Watch = AbstractContextManager[Callable[[Any], None]]
 
 _PLAUSIBILITY_LABELS = 512  # Enough to tell what a network's outputs are.
 
@@ -38,6 +41,14 @@ class Pass:
     forecaster: Forecaster
     stream: Stream
     backend: BackendName
+    check_shift: bool = False
+
+    def note_training_rows(self) -> None:
+        """Remember what the rows of a table in memory are like. The network does not run."""
+        if self.stream.is_table and self._takes_features:
+            with self.stream.schema.seen.learning("fit") as note:
+                for batch in self.stream:
+                    note(batch.x)
 
     def grids(self) -> Tensor:
         return self._map(lambda grid, _: _sorted(grid))
@@ -67,7 +78,8 @@ class Pass:
                 glimpses.append((grid[:_PLAUSIBILITY_LABELS], batch.y[:_PLAUSIBILITY_LABELS]))
             return batch.y, scores, *places(_sorted(grid), batch.y)
 
-        y, scores, first, last = (result.cpu() for result in self._map(measure))
+        learning = self.stream.schema.seen.learning("calibrate", True, self.stream.device)
+        y, scores, first, last = (result.cpu() for result in self._map(measure, learning))
         grid, labels = (torch.cat(parts) for parts in zip(*glimpses, strict=True))
         rule = rule_for(grid.shape[1:])
         if doubt := doubt_about(grid, labels, self.forecaster.levels):
@@ -113,8 +125,15 @@ class Pass:
             last.device
         )
 
-    def _map(self, task: Callable[[Tensor, Any], Any]) -> Any:
+    def _map(self, task: Callable[[Tensor, Any], Any], watch: Watch | None = None) -> Any:
+        """Join `task(grid, batch)` over the stream. `watch` sees each x, by default for shift."""
+        if watch is None and self.check_shift:
+            watch = self.stream.schema.seen.comparing()
+        if watch is None or not self._takes_features:
+            watch = nullcontext(lambda _: None)
+
         def on_batch(batch: Batch) -> Any:
+            note(batch.x)
             grid = self.forecaster.infer(batch.x)
             batch.check_result(grid)
             if batch.y is not None:
@@ -124,7 +143,13 @@ class Pass:
             with torch.inference_mode():
                 return task(grid, batch)
 
-        return self.stream.map(on_batch)
+        with watch as note:
+            return self.stream.map(on_batch)
+
+    @property
+    def _takes_features(self) -> bool:
+        """False where x is another model's quantiles, which may lie anywhere."""
+        return self.forecaster.frame_use != "values"
 
     def _on_rows(self, read: Callable[..., Tensor], grid: Tensor, points: Tensor) -> Tensor:
         """Read each output's grid as the distribution of a row of its own."""

@@ -65,6 +65,7 @@ class ConformalRegressor(ModelState):
         options, stream = training.Settings.from_keywords(settings), Stream(x, y, labelled=True)
         schema = Schema.learn(stream.frame, stream.label_key, self.forecaster.frame_use)
         stream = stream.feeding(self.forecaster, schema)
+        Pass(self.forecaster, stream, self.backend).note_training_rows()
         fitted = training.fit(self.forecaster, stream, self.seed, options)
         self._start_over(fitted.forecaster, schema, fitted.history)
         self._choose(fitted.grid, fitted.y, fitted.summaries)
@@ -285,7 +286,7 @@ class ConformalRegressor(ModelState):
 
     def _pass(self, stream: Stream, batch_size: int | None) -> Pass:
         stream = stream.feeding(self.forecaster, self._schema, batch_size)
-        return Pass(self.forecaster, stream, self.backend)
+        return Pass(self.forecaster, stream, self.backend, self.check_shift)
 
 
 def load(path: str | os.PathLike, net: nn.Module | None = None) -> ConformalRegressor:

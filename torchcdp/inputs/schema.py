@@ -1,6 +1,5 @@
 """What a model remembers about the form of x, so that every call reads it the same way."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.nests import leaves, map_nest, without_key
+from torchcdp.inputs.shift import Seen
 from torchcdp.inputs.types import Nest
 
 if TYPE_CHECKING:
@@ -22,44 +22,54 @@ if TYPE_CHECKING:
 FrameUse = Literal["columns", "numbers", "values"]
 
 
-@dataclass(frozen=True)
 class Schema:
-    """The encoding of a frame's columns, and the key under which x held the labels, if any."""
+    """The encoding of a frame's columns, the key under which x held the labels, and what was seen.
 
-    encoding: "Encoding | None" = None
-    label_key: str | None = None
+    `seen` is for warning of new rows that are unlike the old.
+    """
+
+    def __init__(
+        self,
+        encoding: "Encoding | None" = None,
+        label_key: str | None = None,
+        seen: dict[str, Any] | None = None,
+    ) -> None:
+        self.encoding, self.label_key = encoding, label_key
+        self.seen = Seen.from_json(seen, encoding)
 
     @classmethod
     def learn(cls, frame: "pd.DataFrame | None", label_key: str | None, use: FrameUse) -> "Schema":
+        """The schema of training rows; `frame` is None unless they are a frame."""
         if frame is None or use == "values":
             return cls(None, label_key)
         from torchcdp.inputs.encoding import Encoding
 
-        encoding = Encoding.infer(frame) if use == "columns" else Encoding.numeric(frame)
-        return cls(encoding, label_key)
+        infer = Encoding.infer if use == "columns" else Encoding.for_own_network
+        return cls(infer(frame), label_key)
 
     def completed(
         self, frame: "pd.DataFrame | None", label_key: str | None, use: FrameUse
     ) -> "Schema":
-        """Add what a network that was trained without names has not seen."""
+        """A copy, with the names in calibration rows if the network was trained without any."""
         encoding = self.encoding
         if encoding is None and frame is not None and use != "values":
             from torchcdp.inputs.encoding import Encoding
 
             encoding = Encoding.numeric(frame)
-        return Schema(encoding, label_key or self.label_key)
+        return Schema(encoding, label_key or self.label_key, self.seen.to_json())
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Schema":
-        if saved["columns"] is None:
-            return cls(None, saved["label_key"])
-        from torchcdp.inputs.encoding import Encoding
+        encoding = None
+        if saved["columns"] is not None:
+            from torchcdp.inputs.encoding import Encoding
 
-        return cls(Encoding.from_json(saved["columns"]), saved["label_key"])
+            encoding = Encoding.from_json(saved["columns"])
+        return cls(encoding, saved["label_key"], saved["seen"])
 
     def to_json(self) -> dict[str, Any]:
         columns = None if self.encoding is None else self.encoding.to_json()
-        return {"columns": columns, "label_key": self.label_key}
+        return {"columns": columns, "label_key": self.label_key, "seen": self.seen.to_json()}
 
     @property
     def column_kinds(self) -> dict[str, str] | None:
@@ -72,7 +82,7 @@ class Schema:
         x = without_key(x, self.label_key)
         if is_frame(x):
             return _as_tensor(x if self.encoding is None else self.encoding(x))
-        if self.encoding is not None and any(c.kind != "number" for c in self.encoding.columns):
+        if self.encoding is not None and self.encoding.needs_frame:
             raise TypeError(
                 f"x must be a DataFrame, since fit had text or date columns; got {type(x).__name__}"
             )

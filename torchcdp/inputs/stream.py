@@ -25,6 +25,7 @@ _Result = TypeVar("_Result")
 # By default a batch holds at most this many numbers for each row that the network allows, so
 # that wide rows, such as images, go in smaller batches.
 _NUMBERS_A_ROW = 256
+_NO_SCHEMA = Schema()
 _DATASET_ROWS = 128  # A Dataset's rows have an unknown width.
 
 
@@ -78,7 +79,7 @@ class Stream:
     ) -> None:
         self.labelled, self.label_key = labelled, y if isinstance(y, str) else None
         self.source: Rows | Dataset | DataLoader = as_source(x, y, labelled)
-        self.schema = Schema()
+        self.schema = _NO_SCHEMA
         self._receiver: Receiver | None = None
         self._batch_size: int | None = None
         self._lengths: dict[str, int] = {}
@@ -97,6 +98,11 @@ class Stream:
     def frame(self) -> Any:
         """x as a pandas DataFrame, if it is a frame of any library, and otherwise None."""
         return self.source.x if isinstance(self.source, Rows) and is_frame(self.source.x) else None
+
+    @property
+    def is_table(self) -> bool:
+        """Whether x is in memory, with rows of plain columns."""
+        return isinstance(self.source, Rows) and len(getattr(self.source.x, "shape", ())) in (1, 2)
 
     @property
     def device(self) -> torch.device:

@@ -37,7 +37,7 @@ def _from_version_1(entries: dict[str, Tensor], prefix: str) -> None:
         "check_shift": True,
         "history": [],
         "choices": {"k": settings["k"] if auto_k and settings["k"] != "auto" else None},
-        "schema": {"columns": network.pop("columns"), "label_key": None},
+        "schema": {"columns": network.pop("columns"), "label_key": None, "seen": None},
     }
     entries[f"{prefix}settings"] = pack(settings)
     entries[f"{prefix}forecaster._extra_state"] = pack(network)
