@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from released import FIXTURES
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
@@ -100,6 +102,7 @@ def test_bad_files(path, rows):
         (lambda: path.write_bytes(good[:-9]), "truncated"),
         (lambda: path.write_bytes(b""), "truncated"),
         (lambda: path.write_bytes(good[:-1] + b"?"), "checksum"),
+        (lambda: path.write_bytes(good.replace(b'"F64"', b'"I64"')), "checksum"),
         (lambda: torch.save(tensors, path.open("wb")), "not a safetensors file"),
         (lambda: save_file(tensors, path), "not a model saved by torchcdp"),
         (lambda: save_file(tensors, path, {**header, "format_version": "3"}), "newer"),
@@ -119,6 +122,31 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         ConformalRegressor(k=3).save(path)
     assert torchcdp.load(path).k == 2
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_failed_save_names_the_path(path):
+    path.mkdir()
+    with pytest.raises(IsADirectoryError) as caught:
+        ConformalRegressor().save(path)
+    assert caught.value.filename == str(path)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 10**6), st.binary(min_size=1, max_size=2))
+def test_a_damaged_file_is_refused_or_gives_the_same_sets(tmp_path_factory, place, damage):
+    grid, path = torch.arange(60.0).view(20, 3), tmp_path_factory.getbasetemp() / "damaged"
+    model = ConformalRegressor(nn.Identity(), backend="torch").calibrate(grid, grid[:, 0] ** 1.1)
+    model.save(path)
+    data = bytearray(path.read_bytes())
+    place %= len(data)
+    data[place : place + len(damage)] = damage
+    path.write_bytes(data)
+    try:
+        loaded = torchcdp.load(path)
+    except ValueError as error:
+        assert str(path) in str(error)
+    else:
+        assert loaded.predict(grid).tolist() == model.predict(grid).tolist()
 
 
 def test_version_1_still_opens():

@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,23 +43,51 @@ def write(path: str | os.PathLike, kind: str, state: Mapping[str, Any]) -> None:
         # A copy, since safetensors refuses tied weights.
         tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
     header = {"format": "torchcdp", "format_version": str(FORMAT_VERSION), "kind": kind}
-    data = save(tensors, {**header, "sha256": _checksum(tensors)})
+    _replace(Path(path).expanduser(), save(tensors, {**header, "sha256": _checksum(tensors)}))
 
-    path = Path(path).expanduser()
-    path.parent.mkdir(parents=True, exist_ok=True)
+
+def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
+    """Check a file of this kind and return its tensors."""
+    with _opened(path) as (file, header):
+        if header["kind"] != kind:
+            raise ValueError(f"{path} opens with {_LOADERS[header['kind']]}, not {_LOADERS[kind]}")
+        # Copies, so that nothing depends on the mapped file staying as it is.
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    if header.get("sha256") != _checksum(tensors, int(header["format_version"])):
+        raise ValueError(f"{path} is damaged: its contents do not match their checksum")
+    return tensors
+
+
+def kind_of(path: str | os.PathLike) -> str:
+    with _opened(path) as (_, header):
+        return header["kind"]
+
+
+def read_metadata(path: str | os.PathLike) -> dict[str, Any]:
+    """The user's `metadata` in a saved model, without building its network."""
+    return unpack(read(path, kind_of(path))["settings"])["metadata"]
+
+
+def _replace(path: Path, data: bytes) -> None:
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)
+    except OSError as error:
+        # The original names the draft, of which the user has never heard.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
-def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
-    """Check a file and return its tensors."""
+@contextmanager
+def _opened(path: str | os.PathLike) -> Iterator[tuple[Any, dict[str, str]]]:
+    """The open file and its checked header."""
     from safetensors import SafetensorError, safe_open
 
     path = Path(path).expanduser()
@@ -67,19 +96,15 @@ def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
     try:
         with safe_open(path, framework="pt") as file:
             header = file.metadata() or {}
-            _check_header(path, header, kind)
-            # Copies, so that nothing depends on the mapped file staying as it is.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            _check_header(path, header)
+            yield file, header
     except SafetensorError as error:
         raise ValueError(
             f"{path} is truncated, or is not a safetensors file from torchcdp ({error})"
         ) from None
-    if header.get("sha256") != _checksum(tensors):
-        raise ValueError(f"{path} is damaged: its contents do not match their checksum")
-    return tensors
 
 
-def _check_header(path: str | os.PathLike, header: dict[str, str], kind: str) -> None:
+def _check_header(path: Path, header: dict[str, str]) -> None:
     if header.get("format") != "torchcdp":
         raise ValueError(f"{path} is a safetensors file, but not a model saved by torchcdp")
     version = header.get("format_version", "")
@@ -90,14 +115,14 @@ def _check_header(path: str | os.PathLike, header: dict[str, str], kind: str) ->
         )
     if version not in map(str, range(1, FORMAT_VERSION + 1)) or header.get("kind") not in _LOADERS:
         raise ValueError(f"{path} is damaged: its header is not that of any format version")
-    if header["kind"] != kind:
-        raise ValueError(f"{path} opens with {_LOADERS[header['kind']]}, not {_LOADERS[kind]}")
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> str:
+def _checksum(tensors: Mapping[str, Tensor], version: int = FORMAT_VERSION) -> str:
     digest = hashlib.sha256()
-    for name in sorted(tensors):
+    for name, tensor in sorted(tensors.items()):
         digest.update(name.encode())
-        if tensors[name].numel():
-            digest.update(np.asarray(tensors[name].reshape(-1).view(torch.uint8)).data)
+        if version > 1:  # One letter in the file's header turns floats into integers.
+            digest.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+        if tensor.numel():
+            digest.update(np.asarray(tensor.reshape(-1).view(torch.uint8)).data)
     return digest.hexdigest()
