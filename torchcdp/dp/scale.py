@@ -14,7 +14,9 @@ from torch import Tensor
 
 _POSITION_BITS = 28
 # Prices keep ten bits of mantissa, so that rounding in a network seldom changes one.
-_DROPPED_PRICE_BITS = 42
+PRICE_MASK = -(2**42)
+# A point mass is free, but subnormal numbers may be flushed to zero.
+LEAST_PRICE = 1e-300
 
 
 def ticks_a_cell(cells: int) -> int:
@@ -55,8 +57,7 @@ class PriceScale:
     def __init__(self, prices: Tensor) -> None:
         cells = prices.shape[1]
         self.ticks = ticks_a_cell(cells)
-        # A point mass is free, but subnormal numbers may be flushed to zero.
-        self.bits = prices.clamp(min=1e-300).view(torch.int64) & -(2**_DROPPED_PRICE_BITS)
+        self.bits = prices.clamp(min=LEAST_PRICE).view(torch.int64) & PRICE_MASK
         self.top = (self.bits[:, -1:] + cells * self.ticks).view(torch.float64)
 
     def score(self, position: Tensor) -> Tensor:

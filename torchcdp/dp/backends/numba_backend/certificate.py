@@ -1,0 +1,144 @@
+"""The short way on the CPU: check a row and find its narrowest cells, mostly in one pass."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdp._kernels import bare_kernel, helper, over_rows
+from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.grids import widest_gap
+from torchcdp.dp.short_way import rounding_margin
+
+# The search for a cut guesses a few times, and then bisects. Widths that it cannot tell apart in
+# this many attempts are as good as tied, and left to the DP.
+_GUESSES = 4
+_ATTEMPTS = 24
+
+
+def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+    rows, n = grid.shape
+    runs, certified = np.empty((rows, k, 2), np.int64), np.empty(rows, np.bool_)
+    limit, margin = widest_gap(grid.dtype, n), rounding_margin(count, grid.dtype)
+
+    def task(grid: np.ndarray, runs: np.ndarray, certified: np.ndarray) -> None:
+        widths = np.empty(n - 1, f"u{grid.itemsize}")
+        _narrowest(grid, count, limit, margin, widths, runs, certified)
+
+    over_rows(task, grid, runs, certified, least=2048)
+    return torch.from_numpy(runs), torch.from_numpy(certified)
+
+
+@bare_kernel
+def _narrowest(
+    grid: np.ndarray,
+    count: int,
+    limit: float,
+    margin: float,
+    widths: np.ndarray,
+    runs: np.ndarray,
+    certified: np.ndarray,
+) -> None:
+    """`widths` is room for the bits of one row's widths."""
+    cells = len(widths)
+    for row in range(len(grid)):
+        edges = grid[row]
+        widest = widths.dtype.type(0)
+        for cell in range(cells):
+            widths[cell] = to_bits(edges[cell + 1] - edges[cell])
+            widest = max(widest, widths[cell])
+        if widest > to_bits(edges.dtype.type(np.inf)) or from_bits(widest) >= limit:
+            certified[row] = False
+            continue
+
+        # With one mode, the cells to leave out are found by peeling off the wider end.
+        first, stop, left_out = 0, cells, to_bits(edges.dtype.type(np.inf))
+        for _ in range(cells - count):
+            left, right = widths[np.uintp(first)], widths[np.uintp(stop - 1)]
+            left_out = min(left_out, max(left, right))
+            first += left > right
+            stop -= left <= right
+        for slot in range(runs.shape[1]):
+            runs[row, slot, 0] = runs[row, slot, 1] = cells
+        cut, reached = left_out, _count_from(widths, left_out)
+        if reached == cells - count and cut > 0:
+            runs[row, 0, 0], runs[row, 0, 1] = first, stop
+        else:
+            cut = _find_cut(widths, cells - count, cut, reached, widest)
+            if cut == 0 or not _collect(widths, cut, count, runs[row]):
+                certified[row] = False
+                continue
+        # The first `count` cells of no width are the DP's answer too, as their sum is exact.
+        certified[row] = (
+            count == cells or cut == 1 or _is_clear(edges, widths, cut, runs[row], margin)
+        )
+
+
+@helper
+def _count_from(widths: np.ndarray, cut: int) -> int:
+    """The number of cells that are at least `cut` wide."""
+    # A sum as narrow as the widths fills whole vectors.
+    total = widths.dtype.type(0)
+    for cell in range(len(widths)):
+        total = widths.dtype.type(total + widths.dtype.type(widths[cell] >= cut))
+    return np.int64(total)
+
+
+@helper
+def _find_cut(widths: np.ndarray, spare: int, low: int, reached: int, widest: int) -> int:
+    """Search above `low`, which `reached` cells reach, for a width that exactly `spare` reach.
+
+    If no more cells than that have any width, the answer is the least width above zero. It is 0
+    if a tie is in the way.
+    """
+    bits = widths.dtype.type
+    if low == 0:
+        low = bits(1)
+        reached = _count_from(widths, low)
+        if reached <= spare:
+            return low
+    cut, high = low, bits(widest + bits(1))
+    for attempt in range(_ATTEMPTS):
+        # In a tail or a valley, about half as many cells are twice as wide.
+        guess = from_bits(cut) * np.float32((reached + 0.5) / (spare + 0.5))
+        cut = to_bits(guess)
+        if attempt >= _GUESSES or not low < cut < high:
+            cut = bits(low + ((high - low) >> bits(1)))
+        reached = _count_from(widths, cut)
+        if reached == spare:
+            return cut
+        low, high = (cut, high) if reached > spare else (low, cut)
+    return bits(0)
+
+
+@helper
+def _collect(widths: np.ndarray, cut: int, count: int, runs: np.ndarray) -> bool:
+    """Write the runs of the first `count` cells below `cut`; False if they are too many."""
+    cell = 0
+    for slot in range(len(runs)):
+        while widths[np.uintp(cell)] >= cut:
+            cell += 1
+        first = cell
+        while cell < first + count and widths[np.uintp(cell)] < cut:
+            cell += 1
+        runs[slot, 0], runs[slot, 1] = first, cell
+        count -= cell - first
+        if count == 0:
+            return True
+    return False
+
+
+@helper
+def _is_clear(
+    edges: np.ndarray, widths: np.ndarray, cut: int, runs: np.ndarray, margin: float
+) -> bool:
+    """Whether the runs, of the cells below `cut`, are ahead of any others by the margin."""
+    volume = 0.0
+    for slot in range(len(runs)):
+        volume += edges[runs[slot, 1]] - edges[runs[slot, 0]]
+    # Less the cut, the widths below it wrap around and become the largest.
+    bits = widths.dtype.type
+    least = most = bits(widths[0] - cut)
+    for cell in range(len(widths)):
+        least, most = min(least, bits(widths[cell] - cut)), max(most, bits(widths[cell] - cut))
+    narrowest_out, widest_in = from_bits(bits(least + cut)), from_bits(bits(most + cut))
+    return narrowest_out - widest_in > margin * volume

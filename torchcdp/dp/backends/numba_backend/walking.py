@@ -1,0 +1,168 @@
+"""One row's chain: the order of its cells, and their prices.
+
+Step j leads from j cells to j + 1. Its *move* is one integer: the cell that it adds in the low 32
+bits, and above them the end that crosses this cell (2 * slot for a run's lower end, one more for
+its upper end). `widths` are the int64 bits of float64 widths, which compare faster than floats.
+
+Indices are unsigned in the hot loops, which spares the test for a negative one.
+"""
+
+import numpy as np
+
+from torchcdp._kernels import helper
+from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.scale import LEAST_PRICE, PRICE_MASK
+
+_NO_OFFER = 2**63 - 1
+_ONE = np.uintp(1)
+
+
+@helper
+def end_of(move: int) -> int:
+    return move >> 32
+
+
+@helper
+def cell_of(move: int) -> int:
+    return move & 0xFFFFFFFF
+
+
+@helper
+def measure(edges: np.ndarray, widths: np.ndarray) -> None:
+    for cell in range(len(widths)):
+        widths[cell] = to_bits(np.float64(abs(edges[cell + 1] - edges[cell])))  # No -0.0.
+
+
+@helper
+def grow(
+    widths: np.ndarray, runs: np.ndarray, anchor: int, stop: int, at: np.ndarray, moves: np.ndarray
+) -> None:
+    """Fill in the moves from `anchor` up to `stop`; `at` is room for 2 k + 2 integers."""
+    # The ends of the runs in order, between two borders.
+    used = 0
+    for slot in range(len(runs)):
+        at[2 * slot + 1], at[2 * slot + 2] = runs[slot, 0], runs[slot, 1]
+        used += 2 * (runs[slot, 0] < runs[slot, 1])
+    at[0], at[used + 1] = 0, len(widths)
+    for step in range(anchor, stop):
+        chosen, narrowest = 0, _NO_OFFER
+        for end in range(0, used, 2):
+            if at[end] < at[end + 1] and widths[at[end + 1] - 1] < narrowest:
+                chosen, narrowest = end, widths[at[end + 1] - 1]
+            if at[end + 2] < at[end + 3] and widths[at[end + 2]] < narrowest:
+                chosen, narrowest = end + 1, widths[at[end + 2]]
+        side = chosen & 1
+        moves[step] = (chosen << 32) + at[chosen + 1] - 1 + side
+        at[chosen + 1] += 2 * side - 1
+
+
+@helper
+def shrink(
+    widths: np.ndarray,
+    runs: np.ndarray,
+    anchor: int,
+    first: int,
+    queues: np.ndarray,
+    moves: np.ndarray,
+) -> None:
+    """Fill in the moves from `anchor` down to `first`.
+
+    Each run gives up its cells as a merge from its two ends, which is then merged with that of
+    the runs to its left. `queues` `(3, 2, L + 1)` is room for the two and their merge: a width
+    and a move for each cell. Which side wins is unpredictable, so no branch depends on it.
+    """
+    steps, held, length = anchor - first, 0, 0
+    for slot in range(len(runs)):
+        size = min(runs[slot, 1] - runs[slot, 0], steps)
+        if size == 0:
+            break
+        lower, upper = (2 * slot << 32) + runs[slot, 0], (2 * slot + 1 << 32) + runs[slot, 1] - 1
+        own = queues[2 if slot else 0]
+        for place in range(size):
+            left, right = widths[cell_of(lower)], widths[cell_of(upper)]
+            own[0, place], own[1, place] = max(left, right), upper if left < right else lower
+            lower, upper = lower + (left >= right), upper - (left < right)
+        own[0, size] = -1
+        length = min(length + size, steps)
+        if slot:
+            _merge(queues[held], own, length, queues[1 - held])
+            held = 1 - held
+    for place in range(steps):
+        moves[np.uintp(anchor - 1 - place)] = queues[held, 1, place]
+
+
+@helper
+def _merge(left: np.ndarray, right: np.ndarray, length: int, merged: np.ndarray) -> None:
+    """Take the wider head of two queues, `length` times. A width of -1 ends a queue."""
+    i = j = np.uintp(0)
+    for place in range(length):
+        takes_right = left[0, i] < right[0, j]
+        left_move, right_move = left[1, i], right[1, j]
+        merged[0, place] = max(left[0, i], right[0, j])
+        merged[1, place] = right_move if takes_right else left_move
+        i, j = i + np.uintp(not takes_right), j + np.uintp(takes_right)
+    merged[0, length] = -1
+
+
+@helper
+def shrinking_step(widths: np.ndarray, runs: np.ndarray, cell: int) -> tuple[int, int]:
+    """The step and the move of one cell, without a walk; the step is -1 outside the runs.
+
+    An end reaches the cell when its turn comes for the narrowest cell on its way there. By then,
+    every other end has passed all the wider cells in front of it.
+    """
+    home = 0
+    while home < len(runs) and runs[home, 1] <= cell:
+        home += 1
+    if home == len(runs) or cell < runs[home, 0]:
+        return -1, 0
+    from_left = from_right = widths[cell]
+    for other in range(np.uintp(runs[home, 0]), np.uintp(cell)):
+        from_left = min(from_left, widths[other])
+    for other in range(np.uintp(cell), np.uintp(runs[home, 1])):
+        from_right = min(from_right, widths[other])
+    end, turn = 2 * home + (from_left < from_right), max(from_left, from_right)
+    remaining = 0
+    for slot in range(len(runs)):
+        low, stop = runs[slot, 0], runs[slot, 1]
+        if slot == home:
+            low, stop = (low, cell + 1) if end & 1 else (cell, stop)
+        # An end further left goes first in a tie.
+        while 2 * slot != end and low < stop and widths[np.uintp(low)] > turn - (2 * slot < end):
+            low += 1
+        while (
+            2 * slot + 1 != end
+            and low < stop
+            and widths[np.uintp(stop - 1)] > turn - (2 * slot + 1 < end)
+        ):
+            stop -= 1
+        remaining += stop - low
+    return remaining - 1, (end << 32) + cell
+
+
+@helper
+def price_steps(
+    widths: np.ndarray, moves: np.ndarray, ticks: int, hull: np.ndarray, begins: np.ndarray
+) -> None:
+    """Fill `begins` with the bits of the score at which each step begins, as `PriceScale` does.
+
+    `hull` `(2, L + 1)` is room for the volume after each number of steps, and for the slope that
+    leads there on the lower convex hull.
+    """
+    volumes, slopes = hull[0], hull[1]
+    # Until the last loop, `begins` holds the corner at which each step's segment begins.
+    volume = volumes[0] = slopes[0] = 0.0
+    for step in range(len(moves)):
+        before, corner = volume, np.uintp(step)
+        volume += from_bits(widths[cell_of(moves[step])])
+        slope = volume - before
+        if slope < slopes[corner]:
+            while slope < slopes[corner]:
+                corner = np.uintp(begins[corner - _ONE])
+                slope = (volume - volumes[corner]) / (step + 1 - np.int64(corner))
+            for point in range(corner + _ONE, np.uintp(step + 1)):
+                slopes[point] = slope
+        volumes[step + 1], slopes[step + 1], begins[step] = volume, slope, corner
+    for step in range(len(moves)):
+        price = max(slopes[step + 1] * len(moves), LEAST_PRICE)
+        begins[step] = (np.int64(to_bits(price)) & PRICE_MASK) + step * ticks
