@@ -56,36 +56,8 @@ def test_a_run_longer_than_a_byte_counts(backend):
     assert runs.flatten().tolist() == [1, 258]
 
 
-@pytest.mark.parametrize(
-    ("k", "anchor", "first", "stop"),
-    [
-        (1, 12, 0, 20),
-        (4, 12, 0, 20),
-        (3, 9, 7, 12),
-        (3, 20, 17, 20),
-        (4, 4, 4, 19),
-        (2, 19, 18, 20),
-    ],
-)
-def test_walk(pair, generator, k, anchor, first, stop):
-    widths = tied_widths(generator, 30, 20)
-    # Runs that are not the optimum for these widths meet each other in more ways.
-    other = tied_widths(generator, 30, 20)
-    runs = pair[1].solve(other, other, [anchor], [k])[:, 0]
-    ours, theirs = (kernels.walk(widths, runs, anchor, first, stop) for kernels in pair)
-    torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("items", [1, 8, 13])
-def test_slopes(pair, generator, items):
-    curve = torch.nn.functional.pad(tied_widths(generator, 40, items).double().cumsum(1), (1, 0))
-    assert torch.equal(*(kernels.slopes(curve) for kernels in pair))
-
-
 def test_chunks_and_strided_input(pair, generator, monkeypatch):
     widths = tied_widths(generator, 16, 75).T[:, ::2]
     runs = pair[1].solve(widths, widths, [5], [2])
-    steps = pair[1].walk(widths, runs[:, 0], 5, 0, 8)
     monkeypatch.setattr(chunks, "working_bytes", lambda device: 17_000)
     assert torch.equal(pair[0].solve(widths, widths, [5], [2]), runs)
-    torch.testing.assert_close(pair[0].walk(widths, runs[:, 0], 5, 0, 8), steps, rtol=0, atol=0)

@@ -7,7 +7,6 @@ from scipy.optimize import isotonic_regression
 
 from torchcdp import min_volume_sets
 from torchcdp.dp import Chain, chunks
-from torchcdp.dp.backends import select
 
 objectives = pytest.mark.parametrize("objective", ["conditional", "marginal"])
 tails = pytest.mark.parametrize("tail", ["distance", "spread"])
@@ -101,11 +100,14 @@ def test_goes_on_by_distance_past_the_grid():
     assert Chain(1, 1).sets(grid, [3.0]).tolist() == [[[(-2, 5)]]]
 
 
-def test_hull_slopes_are_the_isotonic_fit(backend, generator):
-    widths = torch.rand(10, 20, generator=generator, dtype=torch.float64).round(decimals=1)
-    curve = torch.nn.functional.pad(widths.cumsum(1), (1, 0))
-    expected = [isotonic_regression(row).x for row in widths.numpy()]
-    np.testing.assert_allclose(select(backend, curve.device).slopes(curve), expected, atol=1e-12)
+def test_prices_are_the_isotonic_fit_to_the_widths(backend, generator):
+    widths = torch.rand(10, 20, generator=generator, dtype=torch.float64).round(decimals=1) + 0.1
+    grid = torch.nn.functional.pad(widths.cumsum(1), (1, 0))
+    middles = (grid[:, 1:] + grid[:, :-1]) / 2
+    order = Chain(3, 12, "conditional", backend).score(grid, middles).argsort()
+    prices = Chain(3, 12, "marginal", backend).score(grid, middles).gather(1, order)
+    expected = [20 * isotonic_regression(row).x for row in widths.gather(1, order).numpy()]
+    np.testing.assert_allclose(prices, expected, rtol=2**-10)
 
 
 def test_marginal_sets_are_density_level_sets(backend):

@@ -17,6 +17,7 @@ from torchcdp.dp.scale import mass_position
 from torchcdp.dp.short_way import fall_back, optimal_runs, solved_runs, takes_short_way
 from torchcdp.dp.tail import Tails
 from torchcdp.inputs.checks import as_real, check_choice, check_k, holds_data
+from torchcdp.inputs.devices import for_float64
 from torchcdp.sets import IntervalSet
 
 # Working memory, in bytes: for each edge of a grid, each label, and each slot of a set.
@@ -123,7 +124,7 @@ class Chain:
         cells = grid.shape[1] - 1
         if not 1 <= self.anchor <= cells:
             raise ValueError(f"anchor must be 1 to {cells}, the grid's cells, got {self.anchor}")
-        return as_real(grid, "quantiles").detach()
+        return for_float64(as_real(grid, "quantiles").detach())
 
     @property
     def _most_runs(self) -> int:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import check_finite, holds_data
+from torchcdp.inputs.traced import require
 
 
 def default_levels(n: int) -> Tensor:
@@ -16,15 +17,29 @@ def widest_gap(dtype: torch.dtype, n: int) -> float:
     return torch.finfo(dtype).max / (2 * n)
 
 
+def sorted_rows(values: Tensor, name: str) -> Tensor:
+    """`sort_rows` without the gaps, and cheaper on the CPU if the rows are in order already."""
+    if values.is_cpu and holds_data(values) and values.numel():
+        array = values.detach().numpy()
+        limit = widest_gap(values.dtype, values.shape[1]) / 2
+        # NumPy compares several times faster than torch does. NaN fails either test.
+        if (array[:, 1:] >= array[:, :-1]).all() and abs(array[:, [0, -1]]).max() < limit:
+            return values
+    return sort_rows(values, name)[0]
+
+
 def sort_rows(values: Tensor, name: str) -> tuple[Tensor, Tensor]:
     """Check rows `(B, n)` and sort them if need be; also return their gaps `(B, n - 1)`."""
+    limit = widest_gap(values.dtype, values.shape[1])
     if not holds_data(values):
-        if torch.compiler.is_compiling():
-            torch._assert_async(values.isfinite().all(), f"{name} must be finite")
         values = values.sort().values
+        if torch.compiler.is_compiling():
+            fine = (values.diff() < limit).all(1, keepdim=True) & values[:, :1].isfinite()
+            message = f"{name} must be finite, and not too far apart to add up"
+            # Later kernels may run before the check, so bad rows are made harmless.
+            values = require(fine.all(), message, values.where(fine, 0))
         return values, values.diff()
     # One pass over the gaps shows disorder, NaN, infinity and overflow alike.
-    limit = widest_gap(values.dtype, values.shape[1])
     gaps = values.diff()
     if gaps.numel():
         low, high = torch.stack(gaps.aminmax()).tolist()

@@ -1,12 +1,11 @@
 """How a network's quantiles, at any levels, become the equal-mass cells that the DP covers."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchcdp.dp.grids import quantiles_at, sort_rows
+from torchcdp.dp.grids import quantiles_at, sorted_rows
 from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.types import Values
 
 _RESAMPLED_EDGES = 129
 
@@ -14,7 +13,7 @@ _RESAMPLED_EDGES = 129
 class GridLevels:
     """The probability levels of a grid's columns; None stands for evenly spaced ones."""
 
-    def __init__(self, levels: Any = None) -> None:
+    def __init__(self, levels: Values | None = None) -> None:
         self.levels = None if levels is None else _check_levels(levels)
         self._span = None if self.levels is None else float(self.levels[-1] - self.levels[0])
         self._places = None if self.levels is None else _equal_mass_places(self.levels)
@@ -23,7 +22,7 @@ class GridLevels:
         """The edges of equal-mass cells; an evenly spaced grid is that already."""
         if self._places is None:
             return grid
-        grid, _ = sort_rows(grid, "quantiles")
+        grid = sorted_rows(grid, "quantiles")
         columns = torch.arange(grid.shape[1], dtype=torch.float64, device=grid.device)
         return quantiles_at(grid, columns, self._places)
 
@@ -34,8 +33,8 @@ class GridLevels:
         return min(max(round((1 - alpha) * cells / span), 1), cells)
 
 
-def _check_levels(levels: Any) -> Tensor:
-    levels = as_real(levels, "levels").detach().to("cpu", torch.float64, copy=True)
+def _check_levels(given: Values) -> Tensor:
+    levels = as_real(given, "levels").detach().to("cpu", torch.float64, copy=True)
     if levels.ndim != 1 or len(levels) < 2:
         raise ValueError(f"levels must list two or more numbers, got shape {tuple(levels.shape)}")
     if not (levels[0] >= 0 and levels[-1] <= 1 and (levels.diff() > 0).all()):

@@ -73,8 +73,8 @@ class PriceScale:
 
 def cell_value(inner: Tensor, outer: Tensor, tick: Tensor, ticks: int) -> Tensor:
     """Where an end stands after `tick` of the `ticks` that take it from `inner` to `outer`."""
-    value = (inner + (outer - inner) * (tick.double() / ticks)).where(tick < ticks, outer)
-    return value.clamp(inner.minimum(outer), inner.maximum(outer))
+    # A share below 1 is far enough below it that rounding cannot carry the end past `outer`.
+    return (inner + (outer - inner) * (tick.double() / ticks)).where(tick < ticks, outer)
 
 
 def cell_tick(inner: Tensor, outer: Tensor, y: Tensor, ticks: int) -> Tensor:

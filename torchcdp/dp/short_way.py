@@ -32,16 +32,18 @@ def takes_short_way(backend: Backend, grid: Tensor) -> bool:
     return holds_data(grid) or (getattr(backend, "TRACES_SHORT_WAY", False) and not grid.is_meta)
 
 
-def optimal_runs(backend: Backend, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+def optimal_runs(
+    backend: Backend, grid: Tensor, count: int, k: int, name: str = "quantiles"
+) -> tuple[Tensor, Tensor]:
     """Check and sort grids `(B, L + 1)`; also return the best runs `(B, k, 2)` of `count` cells."""
     if not (hasattr(backend, "narrowest") and takes_short_way(backend, grid)):
-        return solved_runs(backend, grid, count, k)
+        return solved_runs(backend, grid, count, k, name)
     runs, certified = backend.narrowest(grid, count, k)
     edges = grid
 
     def solve(rest: Tensor, rows: Tensor) -> Sequence[Tensor]:
         nonlocal edges
-        ordered, solved = solved_runs(backend, rest, count, k)
+        ordered, solved = solved_runs(backend, rest, count, k, name)
         if ordered is not rest:
             edges = grid.index_copy(0, rows, ordered)
         return [solved]
@@ -50,9 +52,11 @@ def optimal_runs(backend: Backend, grid: Tensor, count: int, k: int) -> tuple[Te
     return edges, runs
 
 
-def solved_runs(backend: Backend, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+def solved_runs(
+    backend: Backend, grid: Tensor, count: int, k: int, name: str = "quantiles"
+) -> tuple[Tensor, Tensor]:
     """As `optimal_runs`, with the DP for every row."""
-    edges, widths = sort_rows(grid, "quantiles")
+    edges, widths = sort_rows(grid, name)
     return edges, backend.solve(widths, widths, [count], [k])[:, 0]
 
 

@@ -46,7 +46,7 @@ class Backend(Protocol):
     def short_sets(
         self, grid: Tensor, k: int, anchor: int, positions: Sequence[int]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Optional: `narrowest` and conditional `read_sets` in one, at positions that all rows share.
+        """Optional: `narrowest` and conditional `read_sets` in one, at shared positions.
 
         Returns the ends `(B, m, k)`, and which rows are certified.
         """

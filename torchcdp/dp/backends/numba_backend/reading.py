@@ -196,8 +196,7 @@ def _end_value(edges: np.ndarray, move: int, tick: int, ticks: int) -> float:
     cell, side = cell_of(move), end_of(move) & 1
     inner, outer = np.float64(edges[cell + 1 - side]), np.float64(edges[cell + side])
     # `ticks` is a power of two, so its reciprocal is exact.
-    value = inner + (outer - inner) * (tick * (1 / ticks)) if tick < ticks else outer
-    return min(max(value, min(inner, outer)), max(inner, outer))
+    return inner + (outer - inner) * (tick * (1 / ticks)) if tick < ticks else outer
 
 
 @helper

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp._kernels import kernel, over_rows
+from torchcdp._kernels import bare_kernel, helper, over_rows
 from torchcdp.dp.backends.numba_backend.simd import sweep
 from torchcdp.dp.backends.traceback_size import check_table, index_dtype
 from torchcdp.dp.chunks import working_bytes
@@ -29,41 +28,51 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     queries = np.array([counts, budgets], np.int64)
     lanes = _LANES if rows >= 8 and _LANES * size <= working_bytes(start.device) else 1
 
+    same = start is extend
+
     def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:
-        table = torch.empty(spare + 1, k, max(counts), lanes, dtype=dtype, device="cpu").numpy()
-        _solve(start, extend, reach, queries, (0,) * lanes, table, runs)
+        traceback = np.empty((spare + 1, k, max(counts), lanes), f"u{dtype.itemsize}")
+        costs = np.zeros((1 if same else 2, items, lanes), start.dtype)
+        best = np.empty((k + 1, max(counts) + 1, lanes), start.dtype)
+        _solve(start, extend, reach, queries, (0,) * lanes, costs, best, traceback, runs)
 
     runs = torch.empty(rows, len(counts), k, 2, dtype=torch.int64, device="cpu")
     over_rows(task, start, extend, runs)
     return runs
 
 
-@kernel
+@bare_kernel
 def _solve(
     start: np.ndarray,
     extend: np.ndarray,
     reach: np.ndarray,
     queries: np.ndarray,
     tile: tuple[int, ...],
-    table: np.ndarray,
+    costs: np.ndarray,
+    best: np.ndarray,
+    traceback: np.ndarray,
     runs: np.ndarray,
 ) -> None:
+    """Solve a tile of rows at a time, one in each vector lane.
+
+    `costs` is room for the tile's `start` and `extend`, which share it if they are the same.
+    `best` is indexed by runs allowed and items covered; each further skip updates it in place.
+    """
     rows, items = start.shape
-    skips, k, most, _ = table.shape
+    skips, k, most, _ = traceback.shape
     lanes = len(tile)
-    starts = np.zeros((items, lanes), start.dtype)
-    extends = np.zeros((items, lanes), start.dtype)
-    # By runs allowed and items covered; each further skip updates it in place.
-    best = np.empty((k + 1, most + 1, lanes), start.dtype)
-    arrays = starts, extends, best, best, table, table
+    arrays = costs[0], costs[-1], best, best, traceback, traceback
     for top in range(0, rows, lanes):
         filled = min(lanes, rows - top)
-        for lane in range(filled):
-            for item in range(items):
-                starts[item, lane] = start[top + lane, item]
-                extends[item, lane] = extend[top + lane, item]
-        best.fill(math.inf)
-        best[:, 0] = 0
+        for kind in range(len(costs)):
+            source = extend if kind else start
+            for lane in range(filled):
+                for item in range(items):
+                    costs[kind, item, lane] = source[top + lane, item]
+        for i in range(k + 1):
+            for covered in range(most + 1):
+                for lane in range(lanes):
+                    best[i, covered, lane] = math.inf if covered else 0
         for s in range(skips):
             for i in range(k):
                 fewer, entry = i * (most + 1) * lanes, (s * k + i) * most * lanes
@@ -75,12 +84,12 @@ def _solve(
         for query in range(queries.shape[1]):
             for lane in range(filled):
                 count, budget = queries[0, query], queries[1, query]
-                _trace(table, lane, items, count, budget, runs, top + lane, query)
+                _trace(traceback, lane, items, count, budget, runs, top + lane, query)
 
 
-@numba.njit(inline="always")
+@helper
 def _trace(
-    table: np.ndarray,
+    traceback: np.ndarray,
     lane: int,
     items: int,
     count: int,
@@ -97,10 +106,10 @@ def _trace(
     skipped, slot = items - count, budget
     while count > 0:
         slot -= 1
-        stop = table[skipped, slot, count - 1, lane]
+        stop = np.int64(traceback[skipped, slot, count - 1, lane])
         skipped = stop - count if stop >= count else skipped
         runs[row, query, slot, 1] = count + skipped
-        count -= table[skipped, slot, count - 1, lane] + 1
+        count -= np.int64(traceback[skipped, slot, count - 1, lane]) + 1
         runs[row, query, slot, 0] = count + skipped
     # Runs turn up from right to left, which leaves the unused slots in front.
     used = budget - slot

@@ -17,17 +17,17 @@ from numba.extending import intrinsic
 def sweep(_: Any, tile: Any, arrays: Any, offsets: Any, skipped: Any, reach: Any) -> Any:
     """Fill the states of one budget and one number of skipped items, for `len(tile)` lanes.
 
-    `arrays` is `(start, extend, fewer, best, earlier, table)`, each read from its flat offset in
-    `offsets`. On entry, `best` and `earlier` hold the costs and entries with one skip less.
+    `arrays` is `(start, extend, fewer, best, earlier, traceback)`, each read from its flat offset
+    in `offsets`. On entry, `best` and `earlier` hold the costs and entries with one skip less.
 
         running = inf
         for a in range(reach):
             opened, extended = fewer[a] + start[a], running + extend[a]
             running, before = (opened, 0) if opened < extended else (extended, before + 1)
             if running < best[a]:
-                best[a], table[a] = running, before
+                best[a], traceback[a] = running, before
             else:
-                table[a] = earlier[a] if earlier[a] > a else a + skipped
+                traceback[a] = earlier[a] if earlier[a] > a else a + skipped
 
     The tile is a tuple because its length is then part of its type, and so known when compiling.
     """
@@ -58,7 +58,7 @@ def sweep(_: Any, tile: Any, arrays: Any, offsets: Any, skipped: Any, reach: Any
         skips = spread(arguments[3])
 
         with cgutils.for_range(builder, arguments[4]) as loop:
-            start, extend, fewer, best, earlier, table = (
+            start, extend, fewer, best, earlier, traceback = (
                 builder.gep(pointer, [loop.index]) for pointer in pointers
             )
             opened = builder.fadd(load(fewer), load(start))
@@ -72,7 +72,7 @@ def sweep(_: Any, tile: Any, arrays: Any, offsets: Any, skipped: Any, reach: Any
             stop = builder.select(jumps, entry, builder.add(a, skips))
 
             builder.store(least, best, align=1)
-            builder.store(builder.select(takes, grown, stop), table, align=1)
+            builder.store(builder.select(takes, grown, stop), traceback, align=1)
             builder.store(cost, running)
             builder.store(grown, before)
             builder.store(builder.add(a, one), covered)
