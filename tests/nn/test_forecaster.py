@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import nn
 
+from torchcdp import ConformalRegressor
 from torchcdp.nn import MixtureHead
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.training import Settings, fit
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 3))
@@ -17,9 +17,7 @@ FRAME = pd.DataFrame(
 
 
 def fitted(x, net=None):
-    forecaster = Forecaster(net)
-    fit(forecaster, x, Y, settings=Settings(epochs=2))
-    return forecaster.requires_grad_(False)
+    return ConformalRegressor(net, check_shift=False).fit(x, Y, epochs=2).requires_grad_(False)
 
 
 @pytest.fixture(scope="module")
@@ -32,38 +30,37 @@ def on_frame():
     return fitted(FRAME)
 
 
-@torch.no_grad()
-def grid(forecaster, x):
-    return forecaster(forecaster.encode(x))
+def grid(model, x):
+    return model.quantiles(x)
 
 
 def test_identity_passes_its_input_through():
     quantiles = torch.rand(4, 5).half()
-    assert grid(Forecaster(nn.Identity()), quantiles) is quantiles
+    assert Forecaster(nn.Identity())(quantiles) is quantiles
 
 
 def test_state_dict_rebuilds_the_network_and_the_encoding(on_frame):
     state, random_state = on_frame.state_dict(), torch.get_rng_state()
-    loaded = Forecaster(None)
+    loaded = ConformalRegressor()
     loaded.load_state_dict(state)
     assert all(isinstance(value, torch.Tensor) for value in state.values())
     assert torch.equal(random_state, torch.get_rng_state())
-    assert (loaded.columns, loaded.text_columns) == (["size", "town", "day"], ["town"])
+    assert loaded.column_types == {"size": "number", "town": "text", "day": "date"}
     assert torch.equal(grid(loaded, FRAME), grid(on_frame, FRAME))
 
 
 def test_state_of_an_own_network_needs_that_network():
     own = fitted(X, nn.Linear(3, 5))
-    loaded = Forecaster(nn.Linear(3, 5))
+    loaded = ConformalRegressor(nn.Linear(3, 5))
     loaded.load_state_dict(own.state_dict())
     assert torch.equal(grid(loaded, X), grid(own, X))
     with pytest.raises(ValueError, match="pass it as net"):
-        Forecaster(None).load_state_dict(own.state_dict())
+        ConformalRegressor().load_state_dict(own.state_dict())
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_casting_keeps_large_targets_and_point_masses(on_arrays, dtype):
-    cast = Forecaster(None)
+    cast = ConformalRegressor()
     cast.load_state_dict(on_arrays.state_dict())
     result = grid(cast.to(dtype), X)
     assert (result[:, 0] == 1e9).all()
@@ -86,14 +83,15 @@ def test_far_and_missing_features_give_moderate_grids(on_arrays):
 
 def test_export_with_a_dynamic_batch(on_arrays):
     x = torch.randn(300, 3)
-    program = torch.export.export(on_arrays, (x[:5],), dynamic_shapes=[{0: torch.export.Dim("B")}])
-    torch.testing.assert_close(program.module()(x), on_arrays(x), atol=1e-3, rtol=0)
+    forecaster = on_arrays.forecaster
+    program = torch.export.export(forecaster, (x[:5],), dynamic_shapes=[{0: torch.export.Dim("B")}])
+    torch.testing.assert_close(program.module()(x), forecaster(x), atol=1e-3, rtol=0)
 
 
 def test_the_default_network_stays_on_its_device(on_arrays):
-    moved = Forecaster(None)
+    moved = ConformalRegressor()
     moved.load_state_dict(on_arrays.state_dict())
-    assert grid(moved.to("meta"), torch.empty(7, 3, device="meta")).is_meta
+    assert moved.to("meta").forecaster.infer(torch.empty(7, 3, device="meta")).is_meta
 
 
 def test_loss_finds_a_head_inside_any_module():
@@ -106,33 +104,33 @@ def test_loss_finds_a_head_inside_any_module():
             return self.head(self.body(x))
 
     net, x = Net(), torch.tensor(X).float()
-    assert Forecaster(net).loss(x, Y) == net.head.loss(net.body(x), Y)
+    assert ConformalRegressor(net).loss(x, Y) == net.head.loss(net.body(x), Y)
 
 
 def test_loss_without_a_head_is_pinball_at_the_levels():
-    forecaster = Forecaster(nn.Identity(), torch.tensor([0.1, 0.8]))
-    loss = forecaster.loss(torch.tensor([[0.0, 4.0]]), [1.0])
+    model = ConformalRegressor(nn.Identity(), levels=[0.1, 0.8])
+    loss = model.loss(torch.tensor([[0.0, 4.0]]), [1.0])
     assert float(loss) == pytest.approx((0.1 * 1 + 0.2 * 3) / 2)
 
 
 def test_whole_numbers_are_cast_only_for_a_linear_layer():
-    codes = np.arange(6).reshape(2, 3)
-    assert Forecaster(nn.Embedding(6, 2)).encode(codes).dtype == torch.int64
-    assert Forecaster(nn.Sequential(nn.Linear(3, 2))).encode(codes).dtype == torch.float32
+    codes = torch.arange(6).reshape(2, 3)
+    assert Forecaster(nn.Embedding(6, 2)).cast(codes).dtype == torch.int64
+    assert Forecaster(nn.Sequential(nn.Linear(3, 2))).cast(codes).dtype == torch.float32
 
 
 def test_bad_input_is_named(on_arrays, on_frame):
     with pytest.raises(ValueError, match="must have 3 columns"):
-        on_arrays.encode(X[:, :2])
+        grid(on_arrays, X[:, :2])
     with pytest.raises(ValueError, match="row 0, column 1 is infinite"):
-        on_arrays.encode([[0, np.inf, 0]])
+        grid(on_arrays, [[0, np.inf, 0]])
     with pytest.raises(TypeError, match="must be a DataFrame"):
-        on_frame.encode(X)
+        grid(on_frame, X)
     with pytest.raises(ValueError, match="column 'town' has 'Ayr'"):
-        Forecaster(nn.Linear(3, 5)).encode(FRAME)
+        grid(ConformalRegressor(nn.Linear(3, 5)), FRAME)
     with pytest.raises(ValueError, match="at least 2 quantiles"):
-        grid(Forecaster(nn.Linear(3, 1)), X)
+        grid(ConformalRegressor(nn.Linear(3, 1)), X)
     with pytest.raises(ValueError, match="heads set their own"):
         Forecaster(MixtureHead(3), torch.tensor([0.1, 0.9]))
     with pytest.raises(RuntimeError, match="call fit"):
-        Forecaster(None).encode(X)
+        grid(ConformalRegressor(), X)

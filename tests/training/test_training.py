@@ -9,6 +9,9 @@ from scipy import stats
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from torchcdp import ConformalRegressor
+from torchcdp.inputs.schema import Schema
+from torchcdp.inputs.stream import Stream
 from torchcdp.nn import MixtureHead
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.training import Settings, fit
@@ -28,10 +31,14 @@ NETS = pytest.mark.parametrize("make", [lambda: None, own_net], ids=["default", 
 
 
 def grids(net=None, x=X, y=Y, new=X, seed=0, epochs=2, **settings):
+    model = ConformalRegressor(net, seed=seed, bounds=None, step=None, check_shift=False)
+    return model.fit(x, y, epochs=epochs, **settings).quantiles(new)
+
+
+def held_out(x, y, net=None, **settings):
     forecaster = Forecaster(net)
-    fit(forecaster, x, y, seed=seed, settings=Settings(epochs=epochs, **settings))
-    with torch.no_grad():
-        return forecaster(forecaster.encode(new))
+    stream = Stream(x, y, labelled=True).feeding(forecaster, Schema())
+    return fit(forecaster, stream, 0, Settings(**settings))
 
 
 def test_the_default_network_finds_the_truth_among_noise_features():
@@ -68,8 +75,7 @@ def test_a_constant_target_comes_back_exactly(make):
 
 @pytest.mark.parametrize("rows", [2, 3, 7])
 def test_tiny_tables_of_whole_numbers(rows):
-    forecaster = Forecaster(None)
-    held = fit(forecaster, np.ones(rows), np.arange(rows)[:, None], settings=Settings(epochs=3))
+    held = held_out(np.ones(rows), np.arange(rows)[:, None], epochs=3)
     assert held.grid.isfinite().all() and len(held.grid) == len(held.y.unique()) == rows
     assert (held.grid[:, -1] > held.grid[:, 0]).all()
 
@@ -81,7 +87,7 @@ def test_shifting_the_target_to_1e9_shifts_the_grid():
 def test_held_out_rows_were_not_learnt():
     # Labels are pure noise, so only a leak could make the medians follow them.
     x, y = RNG.normal(size=(200, 30)), RNG.normal(size=200)
-    held = fit(Forecaster(None), x, y, settings=Settings(epochs=20))
+    held = held_out(x, y, epochs=20)
     assert sorted(held.y.tolist()) == sorted(y)
     assert np.corrcoef(held.grid[:, 64], held.y)[0, 1] < 0.2
 
@@ -96,9 +102,11 @@ def test_a_net_with_no_head_is_scaled_unless_it_already_speaks_the_targets_units
 
 
 @NETS
-def test_a_dataloader_gives_the_same_fit(make):
-    loader = DataLoader(TensorDataset(torch.tensor(X), torch.tensor(Y)), batch_size=32)
-    assert torch.equal(grids(make(), loader, None), grids(make()))
+def test_a_dataset_gives_the_same_fit(make):
+    rows = TensorDataset(torch.tensor(X), torch.tensor(Y))
+    # A user's network follows a loader's own order and batch size; a Dataset has neither.
+    source = DataLoader(rows, batch_size=32, shuffle=True) if make() is None else rows
+    assert torch.equal(grids(make(), source, None), grids(make()))
 
 
 def test_the_progress_bar_is_optional(capsys):
@@ -113,9 +121,9 @@ def interrupt(monkeypatch):
     """Stop the next fit after its third checkpoint; the list counts the checkpoints."""
     write, written = Checkpoint.write, []
 
-    def counted(self, tensors):
-        write(self, tensors)
-        written.append(int(tensors["steps"][0]))
+    def counted(self, state):
+        write(self, state)
+        written.append(state["step"])
         if len(written) == 3:
             raise KeyboardInterrupt
 
@@ -139,7 +147,7 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(interrupt, tmp_path):
         grids(checkpoint=path)
     saved = path.read_bytes()
     for name, change in {"data": {"y": Y[::-1]}, "seed": {"seed": 1}, "lr": {"lr": 0.1}}.items():
-        with pytest.raises(ForeignCheckpoint, match=f"different {name};"):
+        with pytest.raises(ForeignCheckpoint, match=f"different {name}[;,]"):
             grids(checkpoint=path, **change)
     assert path.read_bytes() == saved
     path.write_bytes(saved[:-100])
@@ -164,11 +172,11 @@ def test_a_non_finite_loss_names_its_cause():
 
 
 def test_a_failed_fit_leaves_an_own_network_as_it_was():
-    forecaster = Forecaster(own_net())
-    before = copy.deepcopy(forecaster.state_dict())
+    model = ConformalRegressor(own_net())
+    before = copy.deepcopy(model.state_dict())
     with pytest.raises(FloatingPointError):
-        fit(forecaster, X, Y, settings=Settings(lr=1e30))
-    torch.testing.assert_close(forecaster.state_dict(), before, atol=0, rtol=0)
+        model.fit(X, Y, lr=1e30)
+    torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +187,17 @@ def test_a_failed_fit_leaves_an_own_network_as_it_was():
         ({"x": X[:1], "y": Y[:1]}, "at least 2 rows"),
         ({"x": X[:, :, None]}, "network of your own"),
         ({"x": DataLoader(X), "y": None}, "pairs"),
-        ({"net": nn.Identity()}, "no parameters"),
+        ({"net": own_net(), "width": 8}, "only for the default network"),
+        ({"epoch": 3}, "no setting 'epoch'; its settings are epochs, batch_size"),
+        ({"precision": "int8"}, "precision must be one of"),
+        ({"weight_decay": -1}, "weight_decay must be"),
+        ({"sample_weight": np.ones(99)}, "same length"),
+        ({"sample_weight": np.zeros(100)}, "above 0"),
+        ({"net": own_net(), "subjects": ["a"] * 100}, "at least 2 subjects"),
+        ({"validation": X}, r"validation must be \(x, y\)"),
+        ({"validation": (X[:, :1], Y)}, "validation must have rows like"),
+        ({"optimizer": torch.optim.SGD(own_net().parameters())}, "none of the network's"),
+        ({"keep_checkpoint": True}, "needs a path"),
         ({"epochs": 0}, "epochs must be"),
         ({"batch_size": 2.5}, "batch_size must be"),
         ({"lr": np.nan}, "lr must be"),
@@ -195,6 +213,6 @@ def test_bad_arguments_are_named(arguments, message):
 @NETS
 def test_fit_on_a_gpu(make):
     state = torch.cuda.get_rng_state()
-    held = fit(Forecaster(make()), X, Y, device="cuda", settings=Settings(epochs=2))
-    assert held.grid.is_cuda and held.grid.isfinite().all()
+    model = ConformalRegressor(make()).cuda().fit(X, Y, epochs=2)
+    assert next(model.parameters()).is_cuda and model.quantiles(X).isfinite().all()
     assert torch.equal(state, torch.cuda.get_rng_state())

@@ -29,6 +29,8 @@ class FromPoint(Head):
     [[3.0, 3.0]]
     """
 
+    _free_units = True
+
     def _raw(self, features: Tensor) -> Tensor:
         return widened(_per_output(features, "FromPoint takes predictions"))
 
@@ -57,6 +59,8 @@ class FromGaussian(Head):
     >>> FromGaussian()(torch.tensor([[3.0, 2.0]]))[0, 64].item()
     3.0
     """
+
+    _free_units = True
 
     def __init__(self, spread: Spread = "sigma") -> None:
         super().__init__()

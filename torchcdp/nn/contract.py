@@ -45,6 +45,9 @@ class Head(nn.Module):
     A subclass defines `_grid` and `_losses`, both on the result of `_raw`.
     """
 
+    # Whether it has no scale of its own, so that `fit` may put one around it.
+    _free_units = False
+
     def forward(self, features: Any) -> Tensor:
         """Map features to a float64 grid `(B, n)`, or `(B, H, n)` for several outputs."""
         raw = self._raw(features)
@@ -160,6 +163,12 @@ def loss_of(
     return mean_loss(losses, y, weights)
 
 
+def has_free_units(net: nn.Module, x: Nest) -> bool:
+    """Whether the network could just as well learn a centred and scaled target."""
+    heads = find_heads(net)
+    return all(head._free_units for head in heads) and not isinstance(net(x), Distribution)
+
+
 def find_heads(net: nn.Module) -> list[Head]:
     return [module for module in net.modules() if isinstance(module, Head)]
 
@@ -193,7 +202,7 @@ def _checked_grid(grid: Any, levels: Tensor | None) -> Tensor:
     if not isinstance(grid, Tensor):
         raise TypeError(
             "net must return a tensor of quantiles or a torch.distributions object, got "
-            f"{type(grid).__name__}; for a pair (mean, sigma), end it with torchcdp.nn.FromGaussian()"
+            f"{type(grid).__name__}; for (mean, sigma), end it with torchcdp.nn.FromGaussian()"
         )
     if grid.ndim not in (2, 3) or grid.shape[-1] < 2:
         raise ValueError(

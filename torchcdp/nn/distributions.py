@@ -8,7 +8,6 @@ import copy
 import math
 from collections.abc import Iterator
 from typing import Any
-from warnings import warn
 
 import torch
 from torch import Tensor
@@ -20,6 +19,7 @@ from torch.distributions import (
 )
 from torch.special import ndtr, ndtri
 
+from torchcdp._warnings import warn
 from torchcdp.inputs.checks import holds_data
 from torchcdp.inputs.devices import float64_device, for_float64
 from torchcdp.nn.losses import widened

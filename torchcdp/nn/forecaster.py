@@ -1,24 +1,37 @@
 """A network as the rest of the library uses it: from a batch to a grid in the target's units."""
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchcdp import _distributed
 from torchcdp.dp.grids import default_levels
-from torchcdp.inputs.checks import as_real, holds_data
+from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.devices import for_float64
-from torchcdp.inputs.errors import RowError
-from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
-from torchcdp.nn.contract import Head, as_row_weights, find_heads, grid_of, loss_of
+from torchcdp.nn.contract import (
+    Head,
+    as_row_weights,
+    check_label_shape,
+    find_heads,
+    grid_of,
+    has_free_units,
+    loss_of,
+)
+from torchcdp.nn.intake import intake_for
+from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.tabular import TabularNet
+from torchcdp.nn.warp import centre_and_spread
 from torchcdp.storage.file import pack, unpack
 
 _MODES = threading.RLock()
+_MODERATE = 10.0  # Labels within this factor of unit size are easy to learn as they are.
 
 
 class Forecaster(nn.Module):
@@ -45,16 +58,17 @@ class Forecaster(nn.Module):
         self.net = net
         self.is_default = net is None
         self.levels = None if levels is None else as_real(levels, "levels").double().cpu()
-        # (centre, spread) that takes the outputs of a network with no head to the target's units.
-        self.scale: tuple[float, float] | None = None
+        # The centre and the spread that take the outputs to the target's units: two numbers, or
+        # two lists with a number for each output.
+        self.scale: list[Any] | None = None
         self.grid_shape: list[int] | None = None  # Of one row, when the network last ran.
         # Empty, but moved by .to(device): a network that is built or loaded later goes there too.
         self.register_buffer("follows_device", torch.zeros(0, dtype=torch.uint8), persistent=False)
 
     @classmethod
-    def around_default(cls, net: TabularNet) -> "Forecaster":
+    def around_default(cls, net: TabularNet, grid_shape: list[int]) -> "Forecaster":
         forecaster = cls(net)
-        forecaster.is_default = True
+        forecaster.is_default, forecaster.grid_shape = True, grid_shape
         return forecaster
 
     @property
@@ -69,9 +83,7 @@ class Forecaster(nn.Module):
 
     @property
     def frame_use(self) -> FrameUse:
-        if self.is_default:
-            return "columns"
-        return "values" if isinstance(self.net, nn.Identity) else "numbers"
+        return intake_for(self.net).frame_use
 
     @property
     def device(self) -> torch.device | None:
@@ -81,32 +93,48 @@ class Forecaster(nn.Module):
         return None if self.follows_device.is_cpu else self.follows_device.device
 
     def batch_size(self, device: torch.device) -> int:
-        """The rows to run at once by default. A user's network may need megabytes for each."""
-        if self.is_default:
-            return 2**14
-        if next(self.parameters(), None) is None:
-            return 2**16
-        return 2**11 if device.type == "cpu" else 2**9
+        return intake_for(self.net).batch_size(device)
 
     def cast(self, x: Nest) -> Nest:
-        """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
-        if self.is_default or isinstance(self.net, TabularNet):
-            return _as_table(x, self.net)
-        dtype = next((p.dtype for p in self.parameters() if p.is_floating_point()), None)
-        if dtype is None:
-            return x
-        first = self.net
-        while isinstance(first, nn.Sequential) and len(first):
-            first = first[0]
-        linear = isinstance(first, (nn.Linear, Head))
-        return map_tensors(lambda t: t.to(dtype) if linear or t.is_floating_point() else t, x)
+        return intake_for(self.net).cast(x)
+
+    def adapt(self, labels: Tensor, x: Nest, y: Tensor, device: torch.device) -> None:
+        """Before training, fit the output to the training `labels`; x and y are one batch.
+
+        A head takes its own scale. Other outputs are scaled here, unless they are already in the
+        target's units. Running the network also checks its output, and builds lazy layers.
+        """
+        heads = find_heads(self)
+        for head in heads:
+            head.adapt(labels)
+        self.scale = None
+        grid, y = self.infer(x).cpu().double(), y.cpu()
+        check_label_shape(grid.shape[:-1], y)
+        with _evaluating(self), torch.no_grad():
+            if not has_free_units(self._network(), x):
+                return
+        centre, spread = centre_and_spread(labels)
+        # An adapter's input means the target itself, so that is kept wherever training can cope.
+        if (
+            heads
+            and (centre.abs() < _MODERATE).all()
+            and (spread.log().abs() < math.log(_MODERATE)).all()
+        ):
+            return
+        scaled = centre[..., None] + spread[..., None] * grid
+        with_scale, without = (pinball_loss(g, y, self.grid_levels) for g in (scaled, grid))
+        # Processes may see different batches, so the first one decides.
+        if _distributed.gather_objects(not without < 0.8 * with_scale, device)[0]:
+            self.scale = [centre.tolist(), spread.tolist()]
 
     def forward(self, x: Nest) -> Tensor:
         """Map a batch to quantiles (B, n) or (B, H, n) in the target's units."""
         grid = grid_of(self._network(), x, self.levels)
         if self.scale is None:
             return grid
-        return self.scale[0] + self.scale[1] * for_float64(grid).double()
+        grid = for_float64(grid).double()
+        centre, spread = self._scale_like(grid)[..., None]
+        return centre + spread * grid
 
     def infer(self, x: Nest) -> Tensor:
         """The grid in evaluation mode, in at least float32, on a device where the DP can run."""
@@ -122,7 +150,8 @@ class Forecaster(nn.Module):
         if isinstance(net, TabularNet) and not isinstance(net, Head):
             return net.loss(x, y)
         if self.scale is not None:
-            y = (y - self.scale[0]) / self.scale[1]
+            centre, spread = self._scale_like(y)
+            y = (y - centre) / spread
         return loss_of(net, x, y, as_row_weights(weights, y), self.levels)
 
     def get_extra_state(self) -> Tensor:
@@ -152,8 +181,12 @@ class Forecaster(nn.Module):
             self.net, self.is_default = nn.Identity(), False
         levels = saved["levels"]
         self.levels = None if levels is None else torch.tensor(levels, dtype=torch.float64)
-        self.scale = saved["scale"] and tuple(saved["scale"])
+        self.scale = saved["scale"]
         self.grid_shape = saved["grid_shape"]
+
+    def _scale_like(self, like: Tensor) -> Tensor:
+        scale = torch.tensor(self.scale, dtype=torch.float64, device="cpu")
+        return scale.to(like.device, non_blocking=True)
 
     def _network(self) -> nn.Module:
         if self.net is None:
@@ -176,29 +209,3 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
                     part.training = True
             return
     yield
-
-
-def _as_table(x: Nest, net: nn.Module | None) -> Tensor:
-    """Check features for the default network: (n, d) or (n,), with NaN for a missing cell."""
-    own = "other inputs need a network of your own, given as net"
-    if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a table for the default network, got {type(x).__name__}; {own}")
-    table = as_real(x, "x")
-    if table.ndim == 1:
-        table = table[:, None]
-    if table.ndim != 2 or table.shape[1] == 0:
-        raise ValueError(
-            f"x must have shape (n, d) with d >= 1 for the default network, got "
-            f"{tuple(table.shape)}; {own}"
-        )
-    if isinstance(net, TabularNet) and table.shape[1] != net.config["columns"]:
-        raise ValueError(
-            f"x must have {net.config['columns']} columns, as it had in fit, "
-            f"got shape {tuple(table.shape)}"
-        )
-    if torch.compiler.is_compiling():
-        torch._assert_async(~table.isinf().any(), "x must be finite or NaN")
-    elif holds_data(table) and table.isinf().any():
-        row, column = table.isinf().nonzero()[0].tolist()
-        raise RowError("x must be finite or NaN, but row ", row, f", column {column} is infinite")
-    return table

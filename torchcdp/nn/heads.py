@@ -11,7 +11,7 @@ from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.types import Values
 from torchcdp.nn import mixture
 from torchcdp.nn.constants import Constant, upgrade_buffer
-from torchcdp.nn.contract import QUANTILES, Head, check_label_shape, find_heads  # noqa: F401
+from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
 from torchcdp.nn.losses import pinball_losses, widened
 from torchcdp.nn.warp import Warp, centre_and_spread
 

@@ -1,8 +1,8 @@
 """How the default network is sized, regularised and trained."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,8 +11,11 @@ from torch import Tensor
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
 from torchcdp.nn.tabular import TabularNet
-from torchcdp.training.loop import Plan, Task
 from torchcdp.training.settings import Settings
+from torchcdp.training.task import Plan, Task, member_batches
+
+if TYPE_CHECKING:
+    from torchcdp.inputs.encoding import Encoding
 
 _MEMBERS = 5
 # Each candidate's penalty on (whole columns, their short ramps): flexible, or sparse and smooth.
@@ -22,6 +25,17 @@ _MAX_HELD = 1500  # rows for each member
 _MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
 
 
+class Table(NamedTuple):
+    """The training rows, all in memory and encoded."""
+
+    x: Tensor  # (n, d)
+    y: Tensor  # float64, (n,), or (n, H) with NaN
+    encoding: "Encoding | None"
+    weights: Tensor | None  # float64 (n,) on the CPU, positive, with mean 1
+    subjects: Tensor | None  # int64 (n,) on the CPU
+    validation: tuple[Tensor, Tensor] | None  # x and y of the user's validation rows
+
+
 class EnsembleTask(Task):
     """Several candidate ensembles side by side, which differ in their penalty on the inputs.
 
@@ -29,15 +43,10 @@ class EnsembleTask(Task):
     from and used to judge the candidates.
     """
 
-    def __init__(
-        self,
-        x: Tensor,
-        y: Tensor,
-        categories: Sequence[int],
-        device: torch.device,
-        settings: Settings,
-    ) -> None:
+    def __init__(self, table: Table, device: torch.device, settings: Settings) -> None:
         super().__init__()
+        x, y = table.x, table.y
+        categories = table.encoding.categories if table.encoding else [0] * x.shape[1]
         n, small = len(y), len(y) < 4000
         # Many rows expose a useless column by themselves, and a second candidate is costly.
         strengths = _STRENGTHS if n < 16_000 else _STRENGTHS[:1]
@@ -52,7 +61,7 @@ class EnsembleTask(Task):
         size = settings.batch_size or (64 if n < 2500 else 128 if n < 10_000 else 256)
         batches = math.ceil((n - held) / size)
         steps = max(200, min(60 * batches, 800), min(40 * batches, 2800), 6 * batches)
-        self.plan = Plan(steps, size, 7e-3).adjusted(settings, n - held)
+        self.plan = Plan.for_rows(n - held, steps, size, 7e-3, settings)
 
         bins = max(1, min(32, n // 16, _MAX_RAMPS // x.shape[1]))
         features = Features.from_data(x, categories, bins)
@@ -70,6 +79,9 @@ class EnsembleTask(Task):
             self.inputs = torch.cat([features(rows) for rows in self.x.split(4096)])
         penalty = torch.tensor(strengths, device=device) / math.sqrt(n)
         self.penalty = penalty.repeat_interleave(_MEMBERS, 0).repeat(1, x.shape[1])
+
+    def batches(self, seed: int, start: int) -> Iterator[Tensor]:
+        return member_batches(self.fit_rows, self.plan, seed, start)
 
     def _losses(self, rows: Tensor) -> Tensor:
         if self.inputs is None:

@@ -1,23 +1,31 @@
 """`fit`: check the data, set up the task, run the loop."""
 
 import copy
-import hashlib
-from dataclasses import asdict
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp.conformal.support import LabelSummary
-from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.audit import audit
+from torchcdp.inputs.checks import as_real, as_weights
 from torchcdp.inputs.devices import move
+from torchcdp.inputs.epochs import TrainingRows
+from torchcdp.inputs.epochs.hashes import digest
+from torchcdp.inputs.epochs.seeds import reseed, seeded
+from torchcdp.inputs.groups import as_groups
 from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.types import Nest
+from torchcdp.nn.contract import check_label_shape
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.training.checkpoint import Checkpoint
-from torchcdp.training.ensemble import EnsembleTask
-from torchcdp.training.loop import Task, seed_from, train
+from torchcdp.training.ensemble import EnsembleTask, Table
+from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
+from torchcdp.training.survey import summarise, survey
 from torchcdp.training.user_network import UserNetworkTask
 
 
@@ -31,86 +39,165 @@ class Fitted(NamedTuple):
     history: list[dict[str, float]]
 
 
+class _InPlace(NamedTuple):
+    """Receives a stream for a network, but leaves the rows on their device."""
+
+    cast: Callable[[Nest], Nest]
+    batch_size: Callable[[torch.device], int]
+    device: None = None
+
+
 def fit(forecaster: Forecaster, stream: Stream, seed: int, settings: Settings) -> Fitted:
     """Train on a labelled stream.
 
     The default network is built anew, while a user's own goes on from its parameters.
-    Under a process group every process passes the same data, and ends with the same network.
+    Under a process group, every process ends with the same network.
     """
     device = stream.device
-    if not forecaster.is_default and not any(p.requires_grad for p in forecaster.parameters()):
-        # Nothing to train, so every row can serve for validation.
-        grid, y = stream.map(lambda batch: (forecaster.infer(batch.x), batch.y))
+    if not forecaster.is_default:
+        settings.check_for_own_network()
+        if not any(p.requires_grad for p in forecaster.parameters()):
+            return _fit_nothing(forecaster, stream, settings)
+    # A default network from an earlier fit says nothing about these rows.
+    taker = Forecaster(None) if forecaster.is_default else forecaster
+    stream = stream.feeding(_InPlace(taker.cast, taker.batch_size), stream.schema)
+    rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
+    with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
+        fitted = (
+            _fit_default(rows, settings)
+            if forecaster.is_default
+            else _fit_own(forecaster, rows, settings)
+        )
+    fitted.forecaster.eval().zero_grad()
+    return fitted
+
+
+def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> Fitted:
+    """With nothing to train, every row can serve for validation."""
+
+    def grids(rows: Stream) -> tuple[Tensor, Tensor]:
+        grid, y = rows.map(lambda batch: (forecaster.infer(batch.x), batch.y))
         if not len(y):
             raise ValueError("fit needs at least one row, got none")
-        return Fitted(forecaster, move(grid, device), move(y, device), _summaries(y), [])
+        check_label_shape(grid.shape[:-1], y)
+        return move(grid, stream.device), move(y, stream.device)
 
-    gpus = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
-        torch.default_generator.manual_seed(seed_from(seed))
-        if forecaster.is_default:
-            stream = stream.feeding(Forecaster(None), stream.schema)
-        x, y, *_ = stream.collect()
-        torch.default_generator.manual_seed(seed_from(seed))  # reading drew from it
-        if len(y) < 2:
-            raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
-        if forecaster.is_default:
-            encoding = stream.schema.encoding
-            categories = encoding.categories if encoding else [0] * x.shape[1]
-            task = EnsembleTask(x.detach(), y, categories, device, settings)
-            net, grid, held = task.choose(_train(task, y, seed, settings))
-            forecaster = Forecaster.around_default(net).to(device)
-        else:
-            grid, held = _fit_own(forecaster, x.detach(), y, seed, device, settings)
-    forecaster.eval().zero_grad()
-    forecaster.grid_shape = list(grid.shape[1:])
-    return Fitted(forecaster, as_real(grid, "quantiles"), held, _summaries(y), [])
+    training = grids(stream)
+    held = training if (validation := _validation(stream, settings)) is None else grids(validation)
+    return Fitted(forecaster, *held, summarise(training[1]), [])
 
 
-def _summaries(y: Tensor) -> list[LabelSummary]:
-    return [LabelSummary.of(labels) for labels in y.reshape(len(y), -1).T]
+def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
+    x, y, _, weights, indices = rows.collect()
+    assert isinstance(x, Tensor) and y is not None
+    if len(y) < 2:
+        raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
+    subjects = None if rows.subjects is None else rows.subjects[indices]
+    validation = None
+    if (stream := _validation(rows.stream, settings)) is not None:
+        held_x, held_y, *_ = stream.collect()
+        assert isinstance(held_x, Tensor) and held_y is not None
+        if not len(held_y) or (held_x.shape[1:], held_y.shape[1:]) != (x.shape[1:], y.shape[1:]):
+            raise ValueError(
+                f"validation must have rows like those of x {tuple(x.shape)} and y "
+                f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
+            )
+        validation = held_x.detach(), held_y
+    encoding = rows.stream.schema.encoding
+    audit(x, y, encoding, subjects is not None or validation is not None)
+    weights = None if weights is None else weights / weights.mean()
+    reseed(rows.seed, device=rows.device)  # Reading may have drawn random numbers.
+    table = Table(x.detach(), y, encoding, weights, subjects, validation)
+    task = EnsembleTask(table, rows.device, settings)
+    data = None
+    if _needs_identity(settings):
+        data = [_digest(x, y, weights, subjects), validation and _digest(*validation)]
+    run = Run(task, rows.seed, settings)
+    net, grid, held = task.choose(run.train(data))
+    forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(rows.device)
+    return Fitted(forecaster, as_real(grid, "quantiles"), held, summarise(y), run.history)
 
 
-def _fit_own(
-    forecaster: Forecaster, x: Any, y: Tensor, seed: int, device: torch.device, settings: Settings
-) -> tuple[Tensor, Tensor]:
+def _fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
+    validation = _validation(rows.stream, settings)
+    epochs = rows.epochs(settings.batch_size, hold_out=validation is None)
+    found = survey(epochs, _needs_identity(settings))
+    if (whole := epochs.in_memory()) is not None:
+        audit(
+            *whole, rows.stream.schema.encoding, rows.subjects is not None or validation is not None
+        )
+    data = None
+    if _needs_identity(settings):
+        data = [found.digest, _digest(rows.weights), _digest(rows.subjects), validation is not None]
+        if (
+            validation is not None
+            and validation.rows is not None
+            and _distributed.world_size() == 1
+        ):
+            data.append(_digest(*validation.collect()[:2]))
     # Parameters change in place, so a failure or an interrupt has to put them back.
     before = copy.deepcopy(forecaster.state_dict())
     try:
-        task = UserNetworkTask(forecaster, x, y, device, settings)
-        _train(task, y, seed, settings)
+        reseed(rows.seed, device=rows.device)
+        task = UserNetworkTask(forecaster, epochs, validation, found.labels, settings)
+        run = Run(task, rows.seed, settings)
+        run.train(data)
+        return Fitted(forecaster, *task.held_out_grids(), found.summaries, run.history)
     except BaseException:
         forecaster.load_state_dict(before)
         raise
-    return task.eval().held_out()
 
 
-def _train(task: Task, y: Tensor, seed: int, settings: Settings) -> Tensor:
-    if settings.checkpoint is None and _distributed.world_size() == 1:
-        return train(task, seed, settings.progress, None)
-    shapes = str([(name, tuple(p.shape)) for name, p in task.named_parameters()])
-    identity = {
-        "data": _digest(task.x, y),
-        "seed": seed,
-        "network": hashlib.sha256(shapes.encode()).hexdigest(),
-        **asdict(task.plan),
-    }
-    everyone = _distributed.gather_objects(identity)
-    if differing := [key for key in identity if any(o[key] != identity[key] for o in everyone)]:
-        raise ValueError(
-            f"the processes differ in {', '.join(differing)}; each must pass fit the same full "
-            "data and settings, which fit then shards"
-        )
-    checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, identity)
-    losses = train(task, seed, settings.progress, checkpoint)
-    if checkpoint is not None:
-        checkpoint.remove()
-    return losses
+@contextmanager
+def _fresh_modes(settings: Settings, device: torch.device) -> Iterator[Settings]:
+    """Leave the caller's gradient mode and autocast, whose type becomes the default precision."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            outer = torch.get_autocast_dtype(device.type)
+            settings = replace(settings, precision=settings.precision or outer)  # type: ignore[arg-type]
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        # The caller's autocast may hold copies of the parameters as they were before the fit.
+        stack.callback(torch.clear_autocast_cache)
+        yield settings
 
 
-def _digest(*tensors: Tensor) -> str:
-    state = hashlib.sha256()
-    for tensor in tensors:
-        state.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-        state.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
-    return state.hexdigest()
+def _validation(stream: Stream, settings: Settings) -> Stream | None:
+    if (given := settings.validation) is None:
+        return None
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    try:
+        return stream.like(*given) if is_pair else stream.like(given)  # type: ignore[misc, arg-type]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"validation must be (x, y), a Dataset or a DataLoader: {error}") from None
+
+
+def _weights(settings: Settings) -> Tensor | None:
+    if settings.sample_weight is None:
+        return None
+    weights = as_weights(settings.sample_weight, "sample_weight")
+    if not (weights > 0).any():
+        raise ValueError("sample_weight must be above 0 for some rows")
+    return weights / weights[weights > 0].mean()
+
+
+def _subjects(settings: Settings) -> Tensor | None:
+    """Each row's subject as a number, in order of first appearance."""
+    if settings.subjects is None:
+        return None
+    numbers: dict[object, int] = {}
+    labels = as_groups(settings.subjects, "subjects")
+    return torch.tensor([numbers.setdefault(label, len(numbers)) for label in labels], device="cpu")
+
+
+def _needs_identity(settings: Settings) -> bool:
+    return settings.checkpoint is not None or _distributed.world_size() > 1
+
+
+def _digest(*columns: Nest | None) -> int | None:
+    """Of rows in their order. The last column that is given must be a tensor."""
+    if not (given := [column for column in columns if column is not None]):
+        return None
+    rows = len(given[-1])
+    return digest((torch.arange(rows, device="cpu"), *given), rows)

@@ -1,73 +1,73 @@
 """How a user's own network is trained."""
 
-import math
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcdp.dp.grids import default_levels
+from torchcdp import _distributed
+from torchcdp.inputs.devices import float64_device
+from torchcdp.inputs.epochs.base import Epochs, Sample, row_numbers
+from torchcdp.inputs.epochs.seeds import Part, reseed, seed_from
+from torchcdp.inputs.nests import leaves, map_tensors
+from torchcdp.inputs.stream import Batch, Stream
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.nn.heads import find_heads
-from torchcdp.nn.losses import pinball_loss
-from torchcdp.nn.warp import centre_and_spread
-from torchcdp.training.loop import Plan, Task
 from torchcdp.training.settings import Settings
+from torchcdp.training.task import Plan, Task
+
+_MOST_GRIDS = 20_000  # of a user's validation rows, to choose k and report a volume by
 
 
 class UserNetworkTask(Task):
-    """One member, with some rows held out. The data go to the device a batch at a time."""
+    """One member. The rows go to the device a batch at a time."""
 
     max_gradient_norm = 5.0
     may_skip_parameters = True
-    needs_finite_x = True
 
     def __init__(
-        self, forecaster: Forecaster, x: Tensor, y: Tensor, device: torch.device, settings: Settings
+        self,
+        forecaster: Forecaster,
+        epochs: Epochs,
+        validation: Stream | None,
+        labels: Tensor,
+        settings: Settings,
     ) -> None:
         super().__init__()
-        self.forecaster, self.x, self.y, self.device = forecaster.to(device), x, y, device
-        rows, held = torch.randperm(len(y))[None], min(math.ceil(0.15 * len(y)), 5000)
-        self.held_rows, self.fit_rows = rows[:, :held], rows[:, held:]
-        n = len(y) - held
-        size = settings.batch_size or (64 if n < 5000 else 256)
-        batches = math.ceil(n / size)
-        steps = min(max(60 * batches, 600), max(4000, 5 * batches))
-        self.plan = Plan(steps, size, 5e-3).adjusted(settings, n)
-        self._scale_target()
+        self.forecaster, self.epochs, self.validation = forecaster, epochs, validation
+        epoch = epochs.steps
+        # 60 epochs, but small data need some hundreds of steps, and large data fewer epochs.
+        steps = min(max(60 * epoch, 600), max(4000, 5 * epoch))
+        steps = settings.epochs * epoch if settings.epochs else steps
+        self.plan = Plan(steps, epoch, epochs.batch_size, settings.lr or 5e-3)
+        batch = self._sent(epochs.probe())
+        assert batch.y is not None
+        forecaster.adapt(labels, batch.x, batch.y, epochs.device)
 
-    @torch.no_grad()
-    def _scale_target(self) -> None:
-        forecaster = self.forecaster.eval()
-        heads = find_heads(forecaster)
-        for head in heads:
-            head.adapt(self.y)
-        # This first call also checks the output's shape, and builds lazy layers.
-        x, y = self._take(self.fit_rows[0, : self.plan.batch_size])
-        forecaster.scale = None
-        grid = forecaster(x).double()
-        if not heads:
-            # A network that already speaks the target's units is left in them.
-            centre, spread = map(float, centre_and_spread(self.y))
-            levels = (
-                default_levels(grid.shape[1]) if forecaster.levels is None else forecaster.levels
-            )
-            scaled, unscaled = (
-                pinball_loss(g, y, levels.to(grid)) for g in (centre + spread * grid, grid)
-            )
-            if not unscaled < 0.8 * scaled:
-                forecaster.scale = (centre, spread)
+    def extra_repr(self) -> str:
+        return f"levels={self.forecaster.levels}"
 
-    def _take(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return self.x[rows].to(self.device), self.y[rows].to(self.device)
+    def batches(self, seed: int, start: int) -> Iterator[Batch]:
+        return self.epochs.batches(start)
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return self.forecaster.loss(*self._take(rows[0]))
+    def forward(self, batch: Batch) -> Tensor:
+        x, y, _, weights, _ = self._sent(batch)
+        assert y is not None
+        loss = self.forecaster.loss(x, y, weights)
+        # Weights average 1 over all rows, so a batch of light rows must count for less.
+        return loss if batch.weights is None else loss * float(batch.weights.mean())
 
     def validate(self) -> Tensor:
-        batches = self.held_rows.split(self.plan.batch_size, 1)
-        total = torch.stack([self(rows) * rows.shape[1] for rows in batches]).sum(0, keepdim=True)
-        return total / self.held_rows.shape[1]
+        total, rows = torch.zeros(1, device=self.epochs.device), 0
+        for batch in self._held_out():
+            total += self(batch).float() * len(batch.y)  # type: ignore[arg-type]
+            rows += len(batch.y)  # type: ignore[arg-type]
+        everyone = _distributed.gather_objects((float(total), rows), self.epochs.device)
+        loss, rows = map(sum, zip(*everyone, strict=True))
+        if not rows:
+            raise ValueError("validation must hold at least one row, got none")
+        return torch.full_like(total, loss / rows)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         free = [p for p in self.parameters() if p.requires_grad]
@@ -76,9 +76,44 @@ class UserNetworkTask(Task):
             {"params": [p for p in free if p.ndim <= 1], "weight_decay": 0.0},
         ]
 
-    @torch.no_grad()
-    def held_out(self) -> tuple[Tensor, Tensor]:
-        """The grids (m, n) and labels (m,) of the held-out rows."""
-        rows = self.held_rows[0]
-        grids = [self.forecaster(self._take(part)[0]) for part in rows.split(self.plan.batch_size)]
-        return torch.cat(grids), self.y[rows].to(self.device)
+    def fault_in_data(self) -> str | None:
+        epoch = itertools.islice(self.epochs.batches(), self.epochs.steps)
+        held = "x" if self.validation is None else "validation"
+        for name, batches in ("x", epoch), (held, self._held_out()):
+            for batch in batches:
+                for leaf in leaves(batch.x):
+                    if _has_rows_of(leaf, batch) and len(bad := (~leaf.isfinite()).nonzero()):
+                        row = int(row_numbers(batch, bad[0, 0].cpu()))
+                        return f"row {row} of {name} holds NaN or infinity, and net passes it on"
+        return None
+
+    def held_out_grids(self) -> tuple[Tensor, Tensor]:
+        """The grids and labels of the rows that served for validation, on every process."""
+        seed = seed_from(self.epochs.seed, Part.HOLD_OUT, _distributed.rank())
+        sample = Sample(_MOST_GRIDS, seed)
+        for batch in self._held_out():
+            sample.add(self.forecaster.infer(self._sent(batch).x), batch.y)  # type: ignore[arg-type]
+        sample.join_processes(self.epochs.device, _distributed.world_size())
+        grid, y = sample.columns()
+        device = float64_device(self.epochs.device)
+        return grid.to(device), y.to(device)
+
+    def _held_out(self) -> Iterator[Batch]:
+        # The same augmentation each time, so that two validations differ only in the network.
+        reseed(self.epochs.seed, Part.HOLD_OUT)
+        return self.epochs.held_out() if self.validation is None else iter(self.validation)
+
+    def _sent(self, batch: Batch) -> Batch:
+        device = self.epochs.device
+
+        def send(tensor: Tensor) -> Tensor:
+            target = float64_device(device) if tensor.dtype == torch.float64 else device
+            # Only a copy to the CPU has to be waited for.
+            return tensor.to(target, non_blocking=target.type != "cpu")
+
+        x, y, weights = (map_tensors(send, part) for part in (batch.x, batch.y, batch.weights))
+        return batch._replace(x=x, y=y, weights=weights)
+
+
+def _has_rows_of(leaf: Any, batch: Batch) -> bool:
+    return isinstance(leaf, Tensor) and batch.y is not None and len(leaf) == len(batch.y)

@@ -1,0 +1,75 @@
+"""What `fit` learns from one pass over the training rows, before it trains."""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcdp import _distributed
+from torchcdp.conformal.support import LabelSummary
+from torchcdp.inputs.epochs.base import Epochs, Sample
+from torchcdp.inputs.epochs.hashes import digest
+from torchcdp.inputs.epochs.seeds import Part, seed_from, seeded
+from torchcdp.inputs.stream import Batch
+
+_SAMPLED_ROWS = 2**16  # enough for a head to find the target's shape and point masses
+
+
+class Survey(NamedTuple):
+    """The same on every process."""
+
+    labels: Tensor  # a sample
+    summaries: list[LabelSummary]  # of all labels, for each output
+    digest: int | None  # tells data sets apart
+
+
+def survey(epochs: Epochs, with_digest: bool) -> Survey:
+    sample = Sample(_SAMPLED_ROWS, seed_from(epochs.seed, Part.SURVEY, _distributed.rank()))
+    steady = _steady_parts(epochs) if with_digest else []
+    summaries: list[list[LabelSummary]] = []
+    total = 0
+    with seeded(epochs.seed, Part.SURVEY):
+        for batch in epochs.survey():
+            assert batch.y is not None
+            sample.add(batch.y)
+            summaries = [_merged([*summaries, summarise(batch.y)])]
+            if with_digest:
+                parts = [getattr(batch, name) for name in steady]
+                total += digest((torch.ones(len(batch.y), device="cpu"), *parts), len(batch.y))
+    shards = 1 if epochs.surveys_overlap else _distributed.world_size()
+    everyone = _distributed.gather_objects((summaries, total), epochs.device)[:shards]
+    sample.join_processes(epochs.device, shards)
+    return Survey(
+        sample.columns()[0],
+        _merged(summary for own, _ in everyone for summary in own),
+        sum(total for _, total in everyone) if with_digest else None,
+    )
+
+
+def summarise(y: Tensor) -> list[LabelSummary]:
+    return [LabelSummary.of(labels) for labels in y.cpu().reshape(len(y), -1).T]
+
+
+def _merged(parts: Iterable[list[LabelSummary]]) -> list[LabelSummary]:
+    parts = list(parts)
+    if len(counts := {len(part) for part in parts}) > 1:
+        raise ValueError(f"y must have the same outputs in every batch, got {sorted(counts)}")
+    return [functools.reduce(LabelSummary.merge, output) for output in zip(*parts, strict=True)]
+
+
+def _steady_parts(epochs: Epochs) -> list[str]:
+    """Which of x and y come out the same when read twice with the same seed.
+
+    An augmentation with a generator of its own does not, and must not make a fit look foreign.
+    """
+    readings: list[Batch] = []
+    for _ in range(2):
+        with seeded(epochs.seed, Part.SURVEY):
+            readings.append(epochs.probe())
+    return [
+        name
+        for name in ("x", "y")
+        if len({digest((getattr(batch, name),), len(batch.y)) for batch in readings}) == 1  # type: ignore[arg-type]
+    ]
