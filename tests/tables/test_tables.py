@@ -120,7 +120,7 @@ def test_gzip_and_parquet(save, tmp_path):
         ("a,b\n1,2\n3,oops\n5,6\n", "column 'b' has 'oops' on line 3, which is not a number"),
         ("a,b\n1,2\n3,inf\n5,6\n", "'inf' on line 3"),
         ("a\n" + "unknown\n" * 9 + "1.5\n2.5\n", "'unknown' on line 2"),
-        ("a,b\n1,12 kg\n2,13 kg\n", "'12 kg' on line 2"),
+        ("a,b\n1,12 kg\n2,13 lb\n", "'12 kg' on line 2"),
         ("a,b\n1,$5\n2,€6\n", "mixes the currencies"),
         ("a;b\n1;2.5\n2;3,5\n", "two ways"),
         ("a,b\n1,2024-01-05\n2,2024-02-30\n3,2024-03-01\n", "line 3, which is not a date"),

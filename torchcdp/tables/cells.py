@@ -1,134 +1,169 @@
 """The spellings of numbers and dates. A cell that cannot be read gives NaN or NaT."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
-from itertools import product
-from typing import Literal
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchcdp.inputs.clock import seconds_of_day
 from torchcdp.inputs.columns import MISSING
 
+HEAD = 64  # Trying so many cells first spares a slow failure on all of them.
+CURRENCY = "[$€£¥₹]"
+UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"
+SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
+
 _NULL = pa.scalar(None, pa.string())
-_CURRENCY = "[$€£¥₹]"
-_TIDY = (
-    ("[\u2212\u2013]", "-"),
-    (rf"^([-+(]?)\s*{_CURRENCY}\s*|\s*{_CURRENCY}$", r"\1"),
-    (r"^\((.*)\)$", r"-\1"),
-    (r"^(.*\d)-$", r"-\1"),
-    ("(?i)^true$", "1"),
-    ("(?i)^false$", "0"),
-)
+_SPACE = " \t\r\n\0\xa0\u200b\u202f\u3000"
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUP = {".": "[, '\u2019]", ",": "[. '\u2019]"}
 _GROUPED = {
     # Groups of two before the last one are the Indian style.
     ".": rf"^[-+]?[1-9]\d?\d?(,\d\d)*({_GROUP['.']}\d{{3}})+(\.\d*)?$",
     ",": rf"^[-+]?[1-9]\d?\d?({_GROUP[',']}\d{{3}})+(,\d*)?$",
 }
-_UNGROUPED = r"^-?(0[.,]\d*|\d{4,}[.,]\d*|\d*[.,](\d{0,2}|\d{4,}))$"
-_UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"
-
+_WORDLESS = r"(?i)^(true|false|\PL*(e\PL*)?)$"
+_SIGNS = (
+    ("[\u2212\u2013]", "-"),
+    (rf"^([-+(]?)\s*{CURRENCY}\s*|\s*{CURRENCY}$", r"\1"),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^(.*\d)-$", r"-\1"),
+    (" ?%$", ""),
+    ("(?i)^true$", "1"),
+    ("(?i)^false$", "0"),
+)
 _ISO = r"^(\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d.*)?|\d{8}T\d.*|\d{4}-\d\d)$"
 _DATE = (
-    r"^(\d{1,4}[-/.]\d\d?[-/.]\d\d+|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d+|[A-Za-z]{3,9} \d\d?,? \d{4})"
-    r"(,? \d\d?:.*|T\d\d?:.*)?$"
+    r"^(?P<day>\d{1,4}[-/.]\d\d?[-/.]\d\d+|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d+"
+    r"|[A-Za-z]{3,9} \d\d?,? \d{4})(?:(?:,? |T)(?P<clock>\d\d?:.*))?$"
 )
-_DAYS = ("%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%d %B %Y", "%d %b %y", "%b %d %Y", "%B %d %Y")
+_DAYS = (
+    "%Y %m %d",
+    "%d.%m.%Y",
+    "%d.%m.%y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d %b %y",
+    "%b %d %Y",
+    "%B %d %Y",
+)
 _ORDERED = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}
-_TIMES = ("", " %H:%M:%S", " %H:%M", " %H:%M:%S.%f", " %I:%M:%S %p", " %I:%M %p")
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+
+
+def is_blank(cells: pa.Array) -> np.ndarray:
+    return np.asarray(pc.binary_length(pc.utf8_trim_whitespace(cells))) == 0
 
 
 def clean(cells: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Trim the cells, compose their accents, and turn the marks of a missing value into nulls."""
-    cells = pc.utf8_trim(cells, " \t\r\n\0\xa0\u200b\u202f\u3000")
-    if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
-        cells = _normalize(cells, "NFC")
-    return pc.if_else(pc.is_in(cells, pa.array([*MISSING, *missing])), _NULL, cells)
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        cells = pc.ascii_trim(cells, _SPACE[:5])
+    else:
+        cells = _normalize(pc.utf8_trim(cells, _SPACE), "NFC")
+    gaps = pc.is_in(cells, pa.array([*MISSING, *missing]))
+    return pc.if_else(gaps, _NULL, cells) if pc.any(gaps).as_py() else cells
 
 
 def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
-    """Read cells whose decimal mark is ``decimal``; the other mark may group thousands."""
+    """Read cells whose decimal mark is `decimal`; the other mark may group thousands."""
     values = _convert(cells, decimal)
-    rest = np.flatnonzero(np.isnan(values))
-    cells = cells.take(rest)
-    # Most cells that are left are words, or plain numbers with the other mark.
-    hopeful = _matches(cells, r"(?i)\p{Nd}|^(true|false)$") & ~_matches(cells, _UNGROUPED)
-    if hopeful.any():
-        values[rest[hopeful]] = _read_dressed(cells.filter(hopeful), decimal)
+    # Each step is slower than the one before, and sees only the cells that are still unread.
+    for pattern, read in ((_GROUPED[decimal], _read_grouped), (_WORDLESS, _read_signed)):
+        if len(rest := np.flatnonzero(np.isnan(values))) > cells.null_count:
+            rest = rest[matches(cells.take(rest), pattern)]
+            values[rest] = read(cells.take(rest), decimal)
     return np.where(np.isinf(values), np.nan, values)
 
 
-def _read_dressed(cells: pa.Array, decimal: str) -> np.ndarray:
-    """Read numbers with signs, brackets or groups around their digits."""
-    if not pc.all(pc.string_is_ascii(cells)).as_py():
+def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
+    """Read dates, with or without a time. Those with a time zone are moved to UTC."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return _cast(cells, pa.timestamp("us", zone))
+    return _once_each(cells, lambda distinct: _read_spelled_dates(distinct, day_first))
+
+
+def without_unit(cells: pa.Array, unit: str) -> pa.Array:
+    """Drop the unit from the cells that end in it, in the plural too, and whatever its case."""
+    stem = re.escape(unit) if len(unit) < 4 else re.escape(unit.removesuffix("s")) + "s?"
+    case = "" if unit[0] in "mM" else "(?i)"  # Milli and mega differ only in case.
+    return pc.replace_substring_regex(cells, rf"{case}(\d) ?{stem}$", r"\1")
+
+
+def _read_grouped(cells: pa.Array, decimal: str) -> np.ndarray:
+    return _convert(pc.replace_substring_regex(cells, _GROUP[decimal], ""), decimal)
+
+
+def _read_signed(cells: pa.Array, decimal: str) -> np.ndarray:
+    """Read numbers with signs or brackets around their digits."""
+
+    def read(cells: pa.Array) -> np.ndarray:
         # NFKC would also turn 10² into 102.
         cells = _normalize(pc.replace_substring_regex(cells, r"\p{No}", "?"), "NFKC")
-    for pattern, replacement in _TIDY:
-        cells = pc.replace_substring_regex(cells, pattern, replacement)
-    percent = _matches(cells, "%$")
-    cells = pc.replace_substring_regex(cells, " ?%$", "")
-    ungrouped = pc.replace_substring_regex(cells, _GROUP[decimal], "")
-    cells = pc.if_else(_matches(cells, _GROUPED[decimal]), ungrouped, cells)
-    return _convert(cells, decimal) / np.where(percent, 100, 1)
+        percent = matches(cells, "%")
+        for pattern, replacement in _SIGNS:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+        grouped = matches(cells, _GROUPED[decimal])
+        values = np.where(grouped, _read_grouped(cells, decimal), _convert(cells, decimal))
+        return values / np.where(percent, 100, 1)
+
+    return _once_each(cells, read)
 
 
-def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
-    """Read dates and times. Those with a time zone are moved to UTC."""
-    values = np.full(len(cells), np.datetime64("NaT", "us"))
-    cells = pc.replace_substring_regex(
-        cells, r" (UTC|GMT)$|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*, ", ""
-    )
-    iso = _matches(cells, _ISO)
-    values[iso] = _to_datetime(cells.filter(iso), "ISO8601")
-    rest = np.flatnonzero(np.isnat(values) & _matches(cells, _DATE))
-    cells = pc.replace_substring_regex(cells.take(rest), r"[-/, ]+", " ")
-    cells = pc.replace_substring_regex(cells, r"(\d)T(\d)", r"\1 \2")
-    for time, day in product(_TIMES, (*_ORDERED[day_first], "%Y %m %d", *_DAYS)):
-        if not len(rest):
-            break
-        # Counting colons spares most formats a slow pass that is bound to fail.
-        fits = np.flatnonzero(pc.count_substring(cells, ":").to_numpy() == time.count(":"))
-        values[rest[fits]] = _to_datetime(cells.take(fits), day + time)
-        unread = np.isnat(values[rest])
-        rest, cells = rest[unread], cells.filter(unread)
+def _read_spelled_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
+    def read_days(days: pa.Array) -> np.ndarray:
+        days = pc.replace_substring_regex(days, r"[-/, ]+", " ")
+        values = np.full(len(days), np.datetime64("NaT", "us"))
+        for spelling in (*_ORDERED[day_first], *_DAYS):
+            if len(rest := np.flatnonzero(np.isnat(values) & np.asarray(days.is_valid()))):
+                values[rest] = _to_datetime(days.take(rest), spelling)
+        return values
+
+    decoration = r" (UTC|GMT)$|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*, "
+    cells = pc.replace_substring_regex(cells, decoration, "")
+    days, clocks = pc.extract_regex(cells, _DATE).flatten()
+    seconds = np.where(matches(clocks, "."), _once_each(clocks, seconds_of_day), 0)
+    values = _once_each(days, read_days) + (seconds * 1e6).round().astype("timedelta64[us]")
+    rest = np.flatnonzero(np.isnat(values) & matches(cells, _ISO))
+    values[rest] = _to_datetime(cells.take(rest), "ISO8601")
     return values
 
 
-def has_unit(cells: pa.Array) -> np.ndarray:
-    """Mark cells such as ``12 kg``, which are neither numbers nor likely to be categories."""
-    return _matches(cells, _UNIT)
-
-
-def has_short_year(cells: pa.Array) -> np.ndarray:
-    """Mark dates such as ``24-01-31``, whose year may stand at either end."""
-    return _matches(cells, r"^\d\d-\d\d-\d\d($|[ T])")
-
-
-def currencies(cells: pa.Array) -> set[str]:
-    """Return the currency signs that occur in the cells."""
-    signs = pc.extract_regex(cells.filter(_matches(cells, _CURRENCY)), f"(?P<sign>{_CURRENCY})")
-    return set(signs.field("sign").unique().to_pylist())
-
-
-def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
-    return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+def _once_each(cells: pa.Array, read: Callable[[pa.Array], Any]) -> Any:
+    """Apply a slow function to the distinct cells only."""
+    distinct = pc.unique(cells)
+    return read(distinct).take(np.asarray(pc.index_in(cells, distinct)))
 
 
 def _normalize(cells: pa.Array, form: Literal["NFC", "NFKC"]) -> pa.Array:
-    return pa.array(
-        [cell and unicodedata.normalize(form, cell) for cell in cells.to_pylist()], pa.string()
-    )
+    # Arrow's own utf8_normalize does not compose accents.
+    def each(cells: pa.Array) -> pa.Array:
+        return pa.array([c and unicodedata.normalize(form, c) for c in cells.to_pylist()], "string")
+
+    return _once_each(cells, each)
 
 
 def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
-    plain = rf"^[-+]?(\d+[{decimal}]?\d*|[{decimal}]\d+)([eE][-+]?\d+)?$"
-    cells = pc.if_else(_matches(cells, plain), cells, _NULL)
-    if decimal != ".":
-        cells = pc.replace_substring(cells, decimal, ".")
-    return cells.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+    if decimal == ",":
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    with suppress(pa.ArrowInvalid):
+        return _cast(cells, pa.float64())
+    return _cast(pc.if_else(matches(cells, _PLAIN), cells, _NULL), pa.float64())
+
+
+def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray:
+    cells[:HEAD].cast(kind)
+    return np.array(cells.cast(kind))
 
 
 def _to_datetime(cells: pa.Array, spelling: str) -> np.ndarray:

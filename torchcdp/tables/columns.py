@@ -1,141 +1,177 @@
-"""Deciding how a column of text cells is read, from all of its cells and never from one chunk."""
+"""Deciding how a column of text cells is read, by ruling out the notations that fail on it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from torchcdp.tables.cells import currencies, has_short_year, has_unit, read_dates, read_numbers
+from torchcdp._warnings import warn
+from torchcdp.inputs.clock import seconds_of_day
+from torchcdp.inputs.columns import MAX_CATEGORIES
+from torchcdp.inputs.notices import quoted
+from torchcdp.tables import cells as spellings
+from torchcdp.tables.cells import HEAD, matches
+from torchcdp.tables.problems import ColumnProblem
 
-_DISTINCT = 1000  # Enough different cells to tell a measurement from a list of labels.
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A cell to show in a message, such as ``'n.a.' on line 7``."""
-
-    text: str
-    place: str
-
-    def __str__(self) -> str:
-        return f"{self.text[:40]!r} on {self.place}"
+_FEW = 20  # distinct cells: so few may be listed as missing, or be labels such as 2WD and 4WD
+_SAMPLE = 20_000  # Cells enough to see that a column is text.
 
 
-@dataclass
-class Notation:
-    """The evidence for each way to write one kind of value, such as the two decimal marks."""
+class Notation(NamedTuple):
+    """One way to write values: a kind, and the decimal mark or whether the day comes first."""
 
     kind: str
-    read: Callable[[pa.Array, Any], np.ndarray]
-    styles: Sequence[Any]
-    question: str
-    readable: int = 0
-    proof: dict[Any, Cell] = field(default_factory=dict)  # Cells that only one style reads.
-    ambiguous: Cell | None = None  # The styles read it differently.
-    stray: Cell | None = None  # No style reads it.
+    style: Any
 
-    def add(self, cells: pa.Array, cell_at: Callable[[int], Cell]) -> np.ndarray:
-        """Take in cells that are not missing, and mark those that some style reads."""
-
-        def first(mask: np.ndarray) -> Cell | None:
-            return cell_at(int(mask.argmax())) if mask.any() else None
-
-        values = [self.read(cells, style) for style in self.styles]
-        fits = ~np.isnan(values)
-        for style, fit in zip(self.styles, fits, strict=True):
-            if cell := first(fit & ~fits.all(0)):
-                self.proof.setdefault(style, cell)
-        self.ambiguous = self.ambiguous or first(fits.all(0) & (values[0] != values[-1]))
-        readable = np.asarray(fits.any(0))
-        self.stray = self.stray or first(~readable)
-        self.readable += int(readable.sum())
-        return readable
-
-    def style(self, elsewhere: set[Any]) -> Any:
-        """Choose by the column's own cells, then by the styles proven ``elsewhere`` in the file."""
-        if len(self.proof) > 1:
-            one, other = self.proof.values()
-            raise ValueError(f"writes {self.kind}s in two ways, {one} and {other}; use one")
-        if self.proof or self.ambiguous is None:
-            return next(iter(self.proof), self.styles[0])
-        if len(elsewhere) == 1:
-            return next(iter(elsewhere))
-        raise ValueError(f"has {self.ambiguous}, which is ambiguous; {self.question}")
-
-
-def numbers(decimal: str | None) -> Notation:
-    """Numbers with the given decimal mark, or with either."""
-    question = "set `decimal` to point or comma"
-    return Notation("number", read_numbers, [decimal] if decimal else [".", ","], question)
-
-
-def dates(day_first: bool | None) -> Notation:
-    """Dates in the given order of day and month, or in either."""
-    styles = [True, False] if day_first is None else [day_first]
-    return Notation("date", read_dates, styles, "set `day_first` to true or false")
+    def read(self, cells: pa.Array) -> np.ndarray:
+        if self.kind == "time":
+            return seconds_of_day(cells)
+        read: Callable = spellings.read_numbers if self.kind == "number" else spellings.read_dates
+        return read(cells, self.style)
 
 
 class Survey:
-    """What one column has held so far."""
+    """What one column has shown so far: the notations that read all of it, and its oddities."""
 
-    def __init__(self, numbers: Notation, dates: Notation) -> None:
-        self.numbers, self.dates = numbers, dates
-        self._filled = self._units = 0
-        self._short_year: Cell | None = None
-        self._currencies: set[str] = set()
-        self._values: set[str] = set()
-        self._words: set[str] = set()
+    def __init__(self, name: str, notations: list[Notation], unit: str | None, whole: bool) -> None:
+        """With `whole`, the first chunk is the whole column, and it may be text or have a unit."""
+        self.name, self.unit, self._whole = name, unit, whole
+        self._notations = self.fitting = notations
+        self.values: dict[Notation, np.ndarray] = {}  # of the whole column, to spare a second pass
+        self.examples: dict[Any, str] = {}  # the first "ambiguous" cell, or one a notation fails on
+        self.signs: set[str] = set()  # of currencies, and % if most cells have it
+        self.filled = False
 
-    def add(self, cells: pa.Array, places: Sequence[int], unit: str) -> None:
-        """Take in a chunk of cleaned cells, with the line or row number of each."""
-        filled = np.flatnonzero(cells.is_valid())
-        cells = cells.drop_null()
+    def add(self, cells: pa.Array, place_of: Callable[[int], str]) -> None:
+        """Take in cleaned cells. Raises ColumnProblem if they are neither values nor text."""
 
-        def cell_at(i: int) -> Cell:
-            return Cell(cells[i].as_py(), f"{unit} {places[filled[i]]}")
+        def note(key: Any, marked: np.ndarray) -> bool:
+            if marked.any() and key not in self.examples:
+                self.examples[key] = f"{quoted(cells[i := marked.argmax()])} on {place_of(i)}"
+            return bool(marked.any())
 
-        self._filled += len(cells)
-        self._currencies |= currencies(cells)
-        is_value = self.numbers.add(cells, cell_at)
-        if is_value.all():
-            self.dates.stray = self.dates.stray or (cell_at(0) if len(cells) else None)
-        else:
-            units = has_unit(cells) & ~is_value
-            self._units += int(units.sum())
-            if self._short_year is None and (short := has_short_year(cells)).any():
-                self._short_year = cell_at(int(short.argmax()))
-            is_value = is_value | units | self.dates.add(cells, cell_at)
-        for seen, mask in ((self._values, is_value), (self._words, ~is_value)):
-            if len(seen) < _DISTINCT:
-                seen.update(cells.filter(mask).unique()[:_DISTINCT].to_pylist())
+        if not (filled := np.asarray(cells.is_valid())).any():
+            return
+        self.unit = self.unit or (_shared_unit(cells.drop_null()) if self._whole else None)
+        bare, values, kind = self.bare(cells), dict[Notation, np.ndarray](), self.fitting[0].kind
+        for notation in self.fitting:
+            if values and notation.kind != next(iter(values)).kind:
+                break
+            for part in (bare[: filled.argmax() + HEAD], bare):
+                if note(notation, np.isnan(read := notation.read(part)) & filled[: len(part)]):
+                    break
+            else:
+                values[notation] = read
+        self.fitting, self.values = list(values), values if self._whole else {}
+        if not values:
+            return self._diagnose(cells, bare, kind if self.filled else None, note)
+        self.filled, (first, *others) = True, values.values()
+        if others:
+            note("ambiguous", (first != others[0]) & filled)
+        if self.fitting[0].kind == "date":
+            note("short year", matches(cells, spellings.SHORT_YEAR))
+        elif (signed := matches(cells, f"{spellings.CURRENCY}|%")).any():
+            self.signs |= set(
+                re.findall(spellings.CURRENCY, "".join(pc.unique(cells.filter(signed)).to_pylist()))
+            )
+            self.signs |= {"%"} if 2 * matches(cells, "%").sum() > filled.sum() else set()
 
-    @property
-    def has_values(self) -> bool:
-        """Whether any cell is a number or a date."""
-        return self.numbers.readable + self.dates.readable > 0
+    def bare(self, cells: pa.Array) -> pa.Array:
+        return spellings.without_unit(cells, self.unit) if self.unit else cells
 
-    def notation(self, may_be_text: bool) -> Notation | None:
-        """Return the column's notation, or ``None`` for text; refuse a mixture."""
-        numeric = self.numbers.readable + self._units
-        best = self.numbers if numeric >= self.dates.readable else self.dates
-        if best.stray is None:
-            if len(self._currencies) > 1:
-                raise ValueError(f"mixes the currencies {' and '.join(sorted(self._currencies))}")
-            if self._short_year and len(self.dates.styles) > 1:
-                raise ValueError(
-                    f"has {self._short_year}, whose year may come first or last; write it with "
-                    "four digits, or set `day_first` to true or false if it comes last"
-                )
-            return best
-        # Counting distinct cells as well catches measurements among many copies of "unknown".
-        by_cells = 2 * max(numeric, self.dates.readable) >= self._filled
-        by_distinct = min(len(self._values), _DISTINCT) > len(self._words)
-        if may_be_text and not by_cells and not by_distinct:
-            return None
-        as_text = ", or list the column in `text` if it holds categories" if may_be_text else ""
-        raise ValueError(
-            f"has {best.stray}, which is not a {best.kind}; correct it, "
-            f"or list it in `missing` if it marks a missing value{as_text}"
+    def choose(self, hints: dict[str, Any], trust_points: bool, year_last: bool) -> Notation:
+        """The column's notation. Where two read it differently, `hints` gives a kind's style."""
+        kind, example = self.fitting[0].kind, self.examples.get("ambiguous")
+        if len(currencies := sorted(self.signs - {"%"})) > 1:
+            raise self._problem(f"mixes the currencies {' and '.join(currencies)}")
+        if "short year" in self.examples and not year_last:
+            raise ColumnProblem(
+                f"has {self.examples['short year']}, whose year may come first or last; write it "
+                "with four digits, or set `day_first` to true or false if it comes last"
+            )
+        if len(self.fitting) == 1 or example is None:
+            return self.fitting[0]
+        if hints.get(kind) is not None:
+            return Notation(kind, hints[kind])
+        if kind == "number" and trust_points and "." in example:
+            return Notation(kind, ".")
+        start = f"has {example}, which is ambiguous; set "
+        if kind == "date":
+            raise ColumnProblem(start + "`day_first` to true, or else to false", day_first=True)
+        mark, other = ("point", "comma") if "," in example else ("comma", "point")
+        raise ColumnProblem(
+            f"{start}`decimal` to {mark} if it is a whole number, or else to {other}", decimal=mark
         )
+
+    def _diagnose(self, cells: pa.Array, bare: pa.Array, kind: str | None, note: Callable) -> None:
+        """No notation reads every cell. Return if the column is text, or else say what is wrong."""
+        for part in (bare.take(np.arange(0, len(bare), 1 + len(bare) // _SAMPLE)), bare):
+            distinct, counts = pc.value_counts(part.drop_null()).flatten()
+            counts, fits = np.asarray(counts), dict.fromkeys(["number", "date", "time"], False)
+            for notation in self._notations:
+                fits[notation.kind] = fits[notation.kind] | ~np.isnan(notation.read(distinct))
+            if self._whole:  # Among times, 25:10 is more likely a duration than a mistake.
+                fits["time"] = np.zeros(len(counts), bool)
+            likely = fits | {"number": fits["number"] | matches(distinct, spellings.UNIT)}
+            kind = kind or max(likely, key=lambda kind: counts[likely[kind]].sum())
+            values = np.sum(likely["number"] | likely["date"])
+            # Counting distinct cells as well catches measurements among many copies of "unknown".
+            by_cells = 2 * counts[likely[kind]].sum() >= counts.sum()
+            if self._whole and not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values:
+                if np.any(fits["number"] | fits["date"]):
+                    warn(
+                        f"column {quoted(self.name)} is mostly words, so its numbers and dates "
+                        "count as categories too"
+                    )
+                return
+        strays = distinct.filter(~np.asarray(fits[kind]))
+        if not note("stray", np.asarray(pc.is_in(bare, strays))):
+            one, other = (self.examples[n] for n in self._notations if n.kind == kind)
+            raise self._problem(f"writes {kind}s in two ways, {one} and {other}; use one")
+        as_text = ", or list the column in `text` if it holds categories" if self._whole else ""
+        unit = f" in {self.unit}" if self.unit else ""
+        message = (
+            f"has {self.examples['stray']}, which is not a {kind}{unit}; "
+            f"correct it, or list it in `missing` if it marks a missing value{as_text}"
+        )
+        if len(strays) <= _FEW and not matches(strays, r"\d|.{40}").any():
+            raise ColumnProblem(message, missing=strays.to_pylist())
+        raise self._problem(message, "text" if len(counts) <= 5 * _FEW else "drop")
+
+    def _problem(self, message: str, option: str = "drop") -> ColumnProblem:
+        return ColumnProblem(message, **{option: [self.name]} if self._whole else {})
+
+
+def as_categories(cells: pa.Array) -> pd.Categorical:
+    """Text as a pandas array with sorted categories."""
+    names = pc.unique(cells).drop_null().sort()
+    codes = np.asarray(pc.index_in(cells, names).fill_null(-1))
+    return pd.Categorical.from_codes(codes, pd.Index(names.to_pandas()), validate=False)
+
+
+def as_times(seconds: np.ndarray) -> Any:
+    """Seconds since midnight as a pandas array of times of day."""
+    micros = pa.array((seconds * 1e6).round(), from_pandas=True).cast(pa.int64())
+    return pd.arrays.ArrowExtensionArray(micros.cast(pa.time64("us")))
+
+
+def _shared_unit(cells: pa.Array) -> str | None:
+    """The unit of a column in which every number has the same one, as in `22.3 kmpl`."""
+    first = (
+        re.fullmatch(r"[-+]?[\d.,]*\d ?((?:[^\W\d]|[°$€£])\D{0,11}[23]?)", c)
+        for c in cells[:HEAD].to_pylist()
+    )
+    if not (units := [found[1] for found in first if found]) or units[0] in "$€£":
+        return None
+    distinct = pc.unique(cells)
+    numbers = distinct.filter(matches(distinct, r"^[-+]?[\d.,]*\d"))
+    alike = pc.all(pc.not_equal(spellings.without_unit(numbers, units[0]), numbers)).as_py()
+    return (
+        units[0]
+        if alike and (len(numbers) > _FEW or matches(numbers, spellings.UNIT).all())
+        else None
+    )

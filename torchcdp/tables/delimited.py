@@ -1,235 +1,181 @@
-"""Splitting a CSV or TSV file into cells: its encoding, its separator and its header."""
+"""Splitting text into cells: the separator, the header, and the rows that hold no data."""
 
-import codecs
 import csv
-import gzip
 import io
 import re
-import unicodedata
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, cast
 
-import charset_normalizer
+import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 
-# On a tie the earlier one wins: commas also occur in numbers and in prose.
-_SEPARATORS = "\t;|,"
+from torchcdp._warnings import warn
+from torchcdp.tables.cells import is_blank, matches
+from torchcdp.tables.text import MAX_LINE, Opener, blocks, count_lines
+
+_SEPARATORS = ("\t", ";", "|", ",")  # On a tie the first wins: commas also occur in numbers.
 _SAMPLE_LINES = 200
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|summe|gesamt|totale?):?\s*", re.IGNORECASE)
+_TOTAL = r"(?i)^\s*((grand |sub)?totals?|sum|summe|gesamt|totale?):?\s*$"
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 _DIGITS = re.compile(r"[-+\d.,; ]*\d")
 
-Row = tuple[int, list[str]]
+Row = tuple[int, list[str]]  # its first line and its cells
 
 
 class DelimitedFile:
-    """A text table, read in chunks of unparsed cells. ``None`` means: detect it."""
+    """A text table. A separator or header line of None is detected; line 0 means no header."""
 
-    unit = "line"
+    place = "line"
 
-    def __init__(
-        self, path: Path, encoding: str | None, separator: str | None, header_line: int | None
-    ) -> None:
-        self._path = path
-        self._encoding = encoding or _detect_encoding(path)
-        try:
-            codecs.lookup(self._encoding)
-        except LookupError:
-            raise ValueError(
-                f"`encoding` must name a codec, such as cp1250; got {encoding!r}"
-            ) from None
-        sample = list(islice(self._lines(), (header_line or 0) + _SAMPLE_LINES))
-        if not any(line.strip() for line in sample):
-            raise ValueError("the file is empty")
-        if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0]):
-            separator, sample[0] = separator or declared[1], "\n"
-        if separator in ("tab", "\\t"):
-            separator = "\t"
-        if separator is not None and len(separator) != 1:
-            raise ValueError(f"`separator` must be one character or 'tab'; got {separator!r}")
-        self.separator, (self._header_line, header) = _find_header(sample, separator, header_line)
-        self._names = [unicodedata.normalize("NFC", name.strip()) for name in header]
-        while not self._names[-1]:
-            self._names.pop()
-        self.columns = [name for name in self._names if name]
-        self._warned: set[str] = set()
-        self._gap = 0
+    def __init__(self, path: Path, text: Opener, separator: str | None, header: int | None) -> None:
+        self._path, self._text, self._warned = path, text, set[str]()
+        first, block = next(blocks(text, header or 1), (1, ""))
+        sample = list(islice(io.StringIO(block, newline=""), _SAMPLE_LINES))
+        declared = re.match(r'"?sep=(.)"?\s*$', next(blocks(text), (1, ""))[1][:20].split("\n")[0])
+        if declared and first == 1:
+            sample[0] = "\n"
+        if not "".join(sample).strip():
+            raise ValueError(f"the file is empty from line {header or 1} on")
+        separator = separator or (declared[1] if declared else None)
+        self.separator, (line, cells) = _find_header("".join(sample), first, separator, header)
+        self._width = len(cells)
+        self._start = line if header == 0 else line + 1 + count_lines("".join(cells))
+        self.names = [f"column_{i + 1}" if header == 0 else cell for i, cell in enumerate(cells)]
+        while not self.names[-1].strip():
+            self.names.pop()
 
-    def chunks(self, columns: Sequence[str], rows: int) -> Iterator[tuple[list[int], pa.Table]]:
-        """Yield the line numbers and the cells of up to ``rows`` rows at a time."""
-        positions = {name: self._names.index(name) for name in columns}
-        unnamed = [i for i, name in enumerate(self._names) if not name]
-        body = self._body()
-        width = len(self._names)
-        while True:
-            # One flat list: keeping a list for each row makes the garbage collector the bottleneck.
-            lines, cells = list[int](), list[str]()
-            for line, row in islice(body, rows):
-                lines.append(line)
-                cells += row[:width]
-            if not lines:
-                return
-            for i in unnamed:
-                if "".join(cells[i::width]).strip():
-                    self._warn(f"column {i + 1} has no name and is left out")
-            arrays = {name: pa.array(cells[i::width], pa.string()) for name, i in positions.items()}
-            yield lines, pa.table(arrays)
-
-    def _body(self) -> Iterator[Row]:
-        width = len(self._names)
-        total: Row | None = None
-        totals = gap = 0
-        for line, cells in _split(self._lines(), self.separator, first=self._header_line + 1):
-            if not "".join(cells).strip():
-                gap = gap or (line if len(cells) > 1 or width == 1 else 0)
+    def chunks(self, columns: list[int]) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
+        """Yield the line numbers of some rows at a time, and their cells in `columns`."""
+        gap, totals, held = np.inf, 0, None
+        for lines, table in self._rows():
+            blank = np.ones(len(lines), bool)
+            for cells in table.columns:
+                blank = blank & is_blank(cells) if blank.any() else blank
+            if blank.any():
+                gap, lines, table = min(gap, lines[blank][0]), lines[~blank], table.filter(~blank)
+            if not len(lines):
                 continue
-            if gap and not self._gap:  # Later rows shift, which matters when results are pasted.
-                self._gap = gap
+            if gap < lines[-1]:  # Later rows shift, which matters when results are pasted.
                 self._warn(f"rows with no filled cell are left out, the first on line {gap}")
-            if total:  # More rows follow, so "Total" was an ordinary label.
-                yield total
-                total = None
-            if len(cells) != width and (len(cells) < width or "".join(cells[width:]).strip()):
-                raise ValueError(
-                    f"line {line} has {len(cells)} cells, but the header on line "
-                    f"{self._header_line} has {width} (separator {self.separator!r}); "
-                    "mend the line, or set `separator` or `header_line`"
-                )
-            if _TOTAL.fullmatch(cells[0]) and (totals := totals + 1) == 1:
-                total = line, cells
-            else:
-                yield line, cells
-        if total:
-            self._warn(f"line {total[0]} is a totals row and is left out")
+            for i, name in enumerate(self.names):
+                if not name.strip() and i not in columns and not is_blank(table[i]).all():
+                    self._warn(f"column {i + 1} has no name and is left out; it is column_{i + 1}")
+            if held:  # More rows follow, so "Total" was an ordinary label.
+                yield held
+            totals += (is_total := matches(table[0], _TOTAL)).sum()
+            end = len(lines) - int(is_total[-1] and totals == 1)
+            held = (lines[end:], [table[i][end:] for i in columns]) if end < len(lines) else None
+            yield lines[:end], [table[i][:end] for i in columns]
+        if held:
+            self._warn(f"line {held[0][0]} is a totals row and is left out")
 
-    def _lines(self) -> Iterator[str]:
-        with io.TextIOWrapper(_open(self._path), self._encoding, newline="") as stream:
-            try:
-                yield stream.readline().removeprefix("\ufeff")
-                yield from stream
-            except UnicodeError as error:
-                raise ValueError(f"not {self._encoding} text ({error}); set `encoding`") from None
+    def _rows(self) -> Iterator[tuple[np.ndarray, pa.Table]]:
+        line, unfinished = self._start, ""
+        for first, text in blocks(self._text, self._start):
+            if not unfinished and (table := self._split_regular(text)) is not None:
+                yield first + np.arange(len(table)), table
+                continue
+            first, text = line if unfinished else first, unfinished + text
+            *rows, (line, _) = _split(text, first, self.separator)
+            unfinished = "".join(islice(io.StringIO(text, newline=""), line - first, None))
+            yield self._even_out(rows)
+        if unfinished:
+            raise ValueError(f"line {line} has a quote that is not closed")
+
+    def _split_regular(self, text: str) -> pa.Table | None:
+        """Let Arrow split a block that has one full row on each line, as nearly all have."""
+        if self.separator == "spaces" or self.separator + " " in text:
+            return None
+        text += "" if text.endswith(("\n", "\r")) else "\n"
+        names, width = [str(i) for i in range(self._width)], len(self.names)
+        with suppress(ValueError):
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(data := text.encode()),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(data), column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+            # A quote that the last line leaves open takes that line's end into the last cell.
+            regular = len(table) == count_lines(text) and not count_lines(table[-1][-1].as_py())
+            if regular and all(is_blank(cells).all() for cells in table.columns[width:]):
+                return table.select(range(width))
+        return None
+
+    def _even_out(self, rows: list[Row]) -> tuple[np.ndarray, pa.Table]:
+        lines, flat, width = list[int](), list[str](), len(self.names)
+        for line, cells in rows:
+            if not "".join(cells).strip():
+                if len(cells) <= 1 < width:  # a blank line, not a row of blank cells
+                    continue
+                cells = [""] * width
+            if len(cells) < width or "".join(cells[width:]).strip():
+                raise ValueError(
+                    f"line {line} has {len(cells)} cells, but the header has {width} (separator "
+                    f"{self.separator!r}); mend the line, or set `separator` or `header_line`"
+                )
+            lines.append(line)
+            flat += cells[:width]
+        columns = {str(i): pa.array(flat[i::width], pa.string()) for i in range(width)}
+        return np.array(lines), pa.table(columns)
 
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warnings.warn(f"{self._path}: {message}", stacklevel=2)
+            warn(f"{self._path}: {message}")
 
 
-def _open(path: Path) -> BinaryIO:
-    return cast(BinaryIO, gzip.open(path)) if path.suffix.lower() == ".gz" else path.open("rb")
-
-
-def _detect_encoding(path: Path) -> str:
-    with _open(path) as stream:
-        head = stream.read(4096)
-        if head.startswith(_WORKBOOKS):
-            raise ValueError("this is a workbook or an archive; save the table as CSV or Parquet")
-        for mark, encoding in _MARKS.items():
-            if head.startswith(mark):
-                return encoding
-        if head.count(0) > len(head) // 4:
-            return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        stream.seek(0)
-        valid, invalid, first = 0, list[bytes](), 0
-        for number, line in enumerate(stream, 1):
-            if line.isascii():
-                continue
-            try:
-                line.decode()
-                valid += 1
-            except UnicodeDecodeError:
-                first = first or number
-                invalid.append(line)
-                if len(invalid) == _SAMPLE_LINES:
-                    break
-    if not invalid:
-        return "utf-8"
-    if valid >= len(invalid):
-        raise ValueError(f"line {first} is not UTF-8, though other lines are; retype that line")
-    return _code_page(path, b"".join(invalid), first)
-
-
-def _code_page(path: Path, sample: bytes, line: int) -> str:
-    # Western text has its accents one or two at a time. A detector cannot tell the Latin code
-    # pages apart from so few, so it only advises on other scripts.
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    western = sum(len(run) > 2 for run in runs) <= len(runs) // 10
-    if western and "\ufffd" not in sample.decode("cp1252", "replace"):
-        warnings.warn(
-            f"{path}: not UTF-8, so read as Windows-1252; set `encoding` if that is wrong",
-            stacklevel=2,
-        )
-        return "cp1252"
-    guess = charset_normalizer.from_bytes(b" ".join(runs)).best()
-    advice = f" (perhaps {guess.encoding})" if guess else ""
-    raise ValueError(f"line {line} is neither UTF-8 nor Windows-1252 text; set `encoding`{advice}")
-
-
-def _split(
-    lines: Iterator[str], separator: str, first: int = 1, strict: bool = True
-) -> Iterator[Row]:
-    """Yield the rows from line ``first`` on, each with its last line."""
-    # Strict parsing would refuse a space after a closing quote, so only an open quote is checked.
-    ended = False
-
-    def source() -> Iterator[str]:
-        nonlocal ended
-        yield from islice(lines, first - 1, None)
-        ended = True
-
-    reader = csv.reader(source(), delimiter=separator, skipinitialspace=separator != " ")
-    line = first - 1
+def _split(text: str, line: int, separator: str) -> list[Row]:
+    """The rows of any text. The last one has no cells, unless its quote is still open."""
+    if spaced := separator == "spaces":
+        text, separator = text.replace("\t", " "), " "
+    lines = [*io.StringIO(text, newline=""), "\n"]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=spaced or separator != " ")
+    first, rows, usual_limit = line, [], csv.field_size_limit(MAX_LINE)
     try:
         for cells in reader:
-            if ended and strict:
-                raise csv.Error("it runs to the end of the file")
-            line = first - 1 + reader.line_num
-            yield line, cells
-    except csv.Error as error:
-        if strict:
-            raise ValueError(f"line {line + 1} has a quote that is not closed ({error})") from None
+            rows.append((line, cells[:-1] if spaced and cells[-1:] == [""] else cells))
+            line = first + reader.line_num
+    except csv.Error:
+        limit = f"the limit of {MAX_LINE:,} characters"
+        raise ValueError(f"line {line} has a cell over {limit}, or an open quote") from None
+    finally:
+        csv.field_size_limit(usual_limit)
+    return rows
 
 
-def _sample_rows(sample: list[str], separator: str, line: int | None) -> list[Row]:
-    rows = _split(iter(sample), separator, first=line or 1, strict=False)
-    return [row for row in rows if "".join(row[1]).strip()]
-
-
-def _find_header(sample: list[str], separator: str | None, line: int | None) -> tuple[str, Row]:
+def _find_header(text: str, first: int, separator: str | None, line: int | None) -> tuple[str, Row]:
     """Choose the separator that gives most rows one width, and the first row that fills it."""
-    found: list[tuple[int, str, Row]] = []
-    for candidate in separator or _SEPARATORS:
-        rows = _sample_rows(sample, candidate, line)
-        if not rows:
+    found, splits = [], {}
+    for candidate in [separator] if separator else [*_SEPARATORS, "spaces"]:
+        rows = [row for row in _split(text, first, candidate) if "".join(row[1]).strip()]
+        # Words have spaces too, so spaces only separate where nothing else does, around numbers.
+        if not rows or (
+            candidate == "spaces" != separator and (found or not _has_number(rows[-1]))
+        ):
             continue
         width, agreeing = Counter(len(cells) for _, cells in rows).most_common(1)[0]
-        header = rows[0] if line else _first_full_row(rows, width)
-        if width > 1 and (line or not _is_data(header[1])) and len(header[1]) > 1:
+        header = rows[0] if line is not None else _first_full_row(rows, width)
+        splits[candidate] = rows[0]
+        if candidate == "spaces" and len(header[1]) != width:
+            continue
+        if min(width, len(header[1])) > 1 and (line is not None or not _is_data(header[1])):
             found.append((agreeing, candidate, header))
     if found:
-        _, separator, header = max(found, key=lambda option: option[0])
-        return separator, header
-    separator = separator or "\t"
-    rows = _sample_rows(sample, separator, line)
-    if rows and (line or not _is_data(re.split(f"[{_SEPARATORS}]", ",".join(rows[0][1])))):
+        return max(found, key=lambda option: option[0])[1:]
+    if splits and (line is not None or not any(_is_data(cells) for _, cells in splits.values())):
         # One column, unless ragged rows hid the separator: reading on then names the bad line.
-        text = sample[rows[0][0] - 1]
-        separator = next((s for s in _SEPARATORS if s in text), separator)
-        return separator, next(iter(_sample_rows(sample, separator, line)), rows[0])
-    raise ValueError("found no row of column names; add one, or set `header_line`")
+        ragged = (s for s, (_, cells) in splits.items() if len(cells) > 1 and s != "spaces")
+        return (separator := next(ragged, next(iter(splits)))), splits[separator]
+    raise ValueError(
+        "found no row of column names; set `header_line=0` if there is none, which names the "
+        "columns column_1, column_2 and so on, or set `header_line` to its line"
+    )
 
 
 def _first_full_row(rows: list[Row], width: int) -> Row:
@@ -240,6 +186,10 @@ def _first_full_row(rows: list[Row], width: int) -> Row:
         if len(cells) >= len(used) and 2 * len(named | {0}) > len(used):
             return line, cells
     return rows[0]
+
+
+def _has_number(row: Row) -> bool:
+    return any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row[1])
 
 
 def _is_data(cells: list[str]) -> bool:

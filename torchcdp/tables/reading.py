@@ -1,63 +1,82 @@
-"""Reading CSV, TSV and Parquet files as people save them, whole or in chunks."""
+"""Reading tables as people save them, whole or in chunks."""
 
 import difflib
 import os
 import re
 import unicodedata
-import warnings
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from gzip import BadGzipFile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from torchcdp._warnings import warn
 from torchcdp.inputs.encoding import MAX_COLUMNS
-from torchcdp.tables.cells import clean
-from torchcdp.tables.columns import Notation, Survey, dates, numbers
-from torchcdp.tables.delimited import DelimitedFile
-from torchcdp.tables.parquet import ParquetFile
+from torchcdp.inputs.notices import listed, quoted
+from torchcdp.tables.cells import clean, read_numbers
+from torchcdp.tables.columns import Notation, Survey, as_categories, as_times
+from torchcdp.tables.formats import open_file
+from torchcdp.tables.problems import ColumnProblem, ColumnProblems
 
 _CHUNK_CELLS = 500_000
 _DECIMALS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 
-# For each column that is parsed from text, its notation and the style chosen for this file.
-Plan = dict[str, tuple[Notation, Any]]
+Chunk = tuple[np.ndarray, pa.Table]  # each row's line or number, and the cells
+Plan = dict[str, tuple[Survey, Notation]]  # for each column whose text is read as values
 
 
 def read_table(
-    path: str | os.PathLike[str], *, text: Sequence[str] = (), **options: Any
+    path: str | os.PathLike[str],
+    *,
+    text: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    **options: Any,
 ) -> pd.DataFrame:
-    """Read a whole file into float64, datetime64 and category columns.
+    """Read a whole file into columns of numbers, dates, times of day and categories.
 
-    ``text`` names columns that hold categories, whatever their cells look like. ``options`` are
-    those of :class:`Table`.
+    Args:
+        path: The file; see `Table` for the formats.
+        text: Columns that hold categories, whatever their cells look like.
+        drop: Columns to leave out.
+        **options: Those of `Table`.
+
+    Returns:
+        A frame of float64, datetime64, Arrow time64 and category columns.
+
+    Raises:
+        ValueError: If the file is malformed or ambiguous. One error covers all columns.
     """
     table = Table(path, **options)
-    return table.read(table.columns, text=text)[0]
+    dropped = set(map(table.find, drop))
+    return table.read([name for name in table.columns if name not in dropped], text=text)[0]
 
 
 class Table:
     """A table on disk. Every option that is left out is detected.
 
     Args:
-        path: A CSV, TSV or Parquet file; text files may be gzipped.
+        path: Delimited text or JSON Lines, gzipped or not; a workbook; a Parquet file or folder.
         encoding: A Python codec name.
-        separator: One character, or ``"tab"``.
-        header_line: The line that holds the column names, counted from 1.
-        decimal: ``"point"`` or ``"comma"``.
+        separator: One character, `"tab"`, or `"spaces"` for any run of spaces and tabs.
+        header_line: The line that holds the column names, counted from 1, or 0 if none does.
+        decimal: The decimal mark.
         day_first: Whether 01/02/2024 is in February.
-        missing: Further words that mark a missing cell.
+        missing: Further words or numbers that mark a missing cell.
+        sheet: A workbook's sheet, by name or counted from 1.
+        like: The `conventions` of a related table, which settle what this one leaves open.
 
     Attributes:
-        decimal_commas: Whether decimal commas are in use: set by reading a file that has them.
-            Set it beforehand if a related file had them, and `1.234` is no longer taken on trust.
+        columns: The names of the columns. One with no name is found as `column_1` and so on.
+        conventions: How the columns that were read are written, as plain data for JSON.
+
+    Raises:
+        FileNotFoundError: If there is nothing at `path`.
+        ValueError: If an option is wrong, or the file does not begin like a table.
     """
 
     def __init__(
@@ -67,64 +86,68 @@ class Table:
         encoding: str | None = None,
         separator: str | None = None,
         header_line: int | None = None,
-        decimal: str | None = None,
+        decimal: Literal["point", "comma", ".", ","] | None = None,
         day_first: bool | None = None,
-        missing: Sequence[str] = (),
+        missing: Sequence[str | float] = (),
+        sheet: str | int | None = None,
+        like: Mapping[str, Any] | None = None,
     ) -> None:
+        separator = "\t" if separator in ("tab", "\\t") else separator
+        if separator not in (None, "spaces") and not re.fullmatch(r'[^"\r\n]', str(separator)):
+            raise ValueError(
+                f"`separator` must be one character, 'tab' or 'spaces'; got {separator!r}"
+            )
         if decimal not in _DECIMALS:
             raise ValueError(f"`decimal` must be 'point' or 'comma'; got {decimal!r}")
         if day_first not in (None, True, False):
             raise ValueError(f"`day_first` must be true or false; got {day_first!r}")
-        if header_line is not None and not (isinstance(header_line, int) and header_line >= 1):
-            raise ValueError(f"`header_line` must be a whole number from 1; got {header_line!r}")
+        if header_line is not None and not (isinstance(header_line, int) and header_line >= 0):
+            raise ValueError(f"`header_line` must be a whole number from 0; got {header_line!r}")
         self.path = Path(path).expanduser()
-        if not self.path.is_file():
+        if not self.path.exists():
             raise FileNotFoundError(f"there is no file at {self.path.absolute()}")
-        self._decimal, self._day_first = _DECIMALS[decimal], day_first
-        self.decimal_commas = self._decimal == ","
-        self._missing = [missing] if isinstance(missing, str) else [str(word) for word in missing]
-        with self._named(), self.path.open("rb") as stream:
-            self._file: ParquetFile | DelimitedFile = (
-                ParquetFile(self.path)
-                if stream.read(4) == b"PAR1"
-                else DelimitedFile(self.path, encoding, separator, header_line)
+        self._like, self._decimal, self._day_first = like or {}, _DECIMALS[decimal], day_first
+        self.decimal_commas = self._decimal == "," or self._like.get("decimal_commas", False)
+        words = [missing] if isinstance(missing, str | int | float) else missing
+        self._missing = [*map(str, words), *self._like.get("missing", [])]
+        point, comma = (read_numbers(pa.array(self._missing, "string"), mark) for mark in ".,")
+        self._codes = np.where(np.isnan(point), comma, point)  # the numbers among those words
+        self.conventions: dict[str, Any] = {}
+        with self._named():
+            self._file = open_file(
+                self.path, encoding, separator, header_line, sheet, self._decimal or "."
             )
-            self.columns = self._file.columns
+            names = [unicodedata.normalize("NFC", name.strip()) for name in self._file.names]
+            self.columns = [name for name in names if name]
             if repeated := [name for name, n in Counter(self.columns).items() if n > 1]:
-                raise ValueError(f"more than one column is named {repeated[0]!r}; rename one")
+                raise ValueError(f"more than one column is named {quoted(repeated[0])}; rename one")
+        self._positions = {f"column_{i + 1}": i for i, name in enumerate(names) if not name}
+        self._positions |= {name: i for i, name in enumerate(names) if name}
 
     def find(self, name: str) -> str:
         """Return the file's spelling of a name; case, spaces and underscores do not count."""
-        name = str(name)
-        if name in self.columns:
+        if (name := str(name)) in self._positions:
             return name
-        matches = [column for column in self.columns if _fold(column) == _fold(name)]
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise ValueError(f"{self.path}: {name!r} could be any of the columns {matches}")
-        folded = {_fold(column): column for column in self.columns}
-        near = difflib.get_close_matches(_fold(name), folded, n=5)
-        near += [key for key in folded if len(name) > 2 and _fold(name) in key and key not in near]
-        if near:
-            advice = f"did you mean {' or '.join(repr(folded[key]) for key in near[:5])}?"
-        else:
-            shown = list(map(repr, self.columns))
-            if len(shown) > 20:
-                shown[10:-10] = ["..."]
-            advice = f"it has {', '.join(shown)}"
+        folded = {column: _fold(column) for column in self._positions}
+        if len(found := [column for column in folded if folded[column] == _fold(name)]) == 1:
+            return found[0]
+        if found:
+            raise ValueError(f"{self.path}: {name!r} could be any of the columns {found}")
+        close = difflib.get_close_matches(_fold(name), folded.values(), n=5)
+        near = [c for c, key in folded.items() if key in close or (name[2:] and _fold(name) in key)]
+        advice = f"it has {listed(map(quoted, folded))}"
+        advice = f"did you mean {listed(map(quoted, near), ' or ')}?" if near else advice
+        if any(re.fullmatch(r"[-+]?[\d.,]+", column) for column in self.columns):
+            advice += "; if those are data and not names, set `header_line=0`"
         raise ValueError(f"{self.path} has no column {name!r}; {advice}")
 
     def read(
         self, columns: Sequence[str], *, text: Sequence[str] = (), verbatim: Sequence[str] = ()
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Read every row at once, with text as categories. See :meth:`chunks`."""
-        chunks = list(self.chunks(columns, text=text, verbatim=verbatim))
-        if not chunks:
-            raise ValueError(f"{self.path}: there are column names but no rows")
-        values, copies = (pd.concat(part, ignore_index=True) for part in zip(*chunks, strict=True))
-        labels = [name for name in values if values[name].dtype.kind not in "fM"]
-        return values.astype(dict.fromkeys(labels, "category")), copies
+        """Read every row at once, with text as categories. See `chunks`."""
+        for values, copies in self.chunks(columns, text=text, verbatim=verbatim):
+            return values, copies
+        raise ValueError(f"{self.path}: there are column names but no rows")
 
     def chunks(
         self,
@@ -135,97 +158,137 @@ class Table:
         detect_text: bool = True,
         rows: int | None = None,
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        """Yield the parsed ``columns`` and the untouched ``verbatim`` columns, a chunk at a time.
+        """Yield the parsed `columns` and the untouched `verbatim` ones, named as asked for.
 
-        A first pass over the file settles how each column is written, so the values do not depend
-        on ``rows`` and a bad cell is reported before the first chunk. Without ``detect_text``,
-        every column outside ``text`` must hold numbers or dates. Columns are named as asked for.
+        With `detect_text`, the whole table is held in memory, to find out which columns are text.
+        Without, only those in `text` are, and memory holds one chunk of `rows` rows: a first pass
+        settles how each column is written, so values and errors do not depend on the chunks.
         """
         if len(columns) > MAX_COLUMNS:
             raise ValueError(f"{self.path}: {len(columns):,} columns; the limit is {MAX_COLUMNS:,}")
-        parsed = {name: self.find(name) for name in columns}
-        copied = {name: self.find(name) for name in verbatim}
+        parsed, copied = ({name: self.find(name) for name in part} for part in (columns, verbatim))
         for column, uses in Counter(parsed.values()).items():
             if uses > 1:
                 names = [name for name in parsed if parsed[name] == column]
                 raise ValueError(f"{self.path} has the one column {column!r} for all of {names}")
-        labels = {self.find(name) for name in text}
+        labels = set(map(self.find, text))
         needed = list(dict.fromkeys([*parsed.values(), *copied.values()]))
-        rows = rows or max(1, _CHUNK_CELLS // max(10, len(self.columns)))
+        size = rows or max(1, _CHUNK_CELLS // max(10, len(needed)))
         with self._named():
-            plan = self._plan([c for c in parsed.values() if c not in labels], rows, detect_text)
-            for places, chunk in self._file.chunks(needed, rows):
+            whole = list(self._regrouped(needed, None)) if detect_text else []
+            unlabelled = {name: column for name, column in parsed.items() if column not in labels}
+            plan = self._plan(unlabelled, whole or self._regrouped(needed, size), detect_text)
+            for places, chunk in whole or self._regrouped(needed, size):
                 index = pd.RangeIndex(len(places))
-                values = {
-                    name: self._parse(column, chunk[column].combine_chunks(), plan, labels)
-                    for name, column in parsed.items()
-                }
-                copies = {
-                    name: pd.arrays.ArrowExtensionArray(chunk[column])
-                    for name, column in copied.items()
-                }
-                yield pd.DataFrame(values, index), pd.DataFrame(copies, index)
+                values = {n: self._parse(n, chunk[c], c in labels, plan) for n, c in parsed.items()}
+                copies = {n: pd.arrays.ArrowExtensionArray(chunk[c]) for n, c in copied.items()}
+                frames = pd.DataFrame(values, index), pd.DataFrame(copies, index)
+                for start in range(0, len(index), step := rows or len(index)):
+                    yield frames[0][start : start + step], frames[1][start : start + step]
 
-    def _plan(self, columns: list[str], rows: int, detect_text: bool) -> Plan:
-        surveys: dict[str, Survey] = {}
-        for places, chunk in self._file.chunks(columns, rows):
-            for name in columns:
-                cells = chunk[name].combine_chunks()
-                if pa.types.is_string(cells.type):
-                    if name not in surveys:
-                        surveys[name] = Survey(numbers(self._decimal), dates(self._day_first))
-                    surveys[name].add(clean(cells, self._missing), places, self._file.unit)
-        notations: dict[str, Notation] = {}
-        for name, survey in surveys.items():
-            with _prefixed(f"column {name!r} "):
-                if notation := survey.notation(detect_text):
-                    notations[name] = notation
-                elif survey.has_values:
-                    warnings.warn(
-                        f"{self.path}: column {name!r} is mostly words, so its numbers and dates "
-                        "count as categories too",
-                        stacklevel=2,
-                    )
-        plan: Plan = {}
+    def _regrouped(self, columns: list[str], rows: int | None) -> Iterator[Chunk]:
+        """The file's cells in chunks of `rows` rows, or all in one."""
+        parts: list[pa.Table] = []
+        for places, cells in self._file.chunks([self._positions[name] for name in columns]):
+            parts.append(pa.table([places, *cells], ["", *columns]))
+            while rows and sum(map(len, parts)) >= rows:
+                table = pa.concat_tables(parts, promote_options="permissive")
+                yield np.asarray(table[""][:rows]), table[:rows]
+                parts = [table[rows:]]
+        if any(map(len, parts)):
+            table = pa.concat_tables(parts, promote_options="permissive")
+            yield np.asarray(table[""]), table
+
+    def _plan(self, columns: dict[str, str], chunks: Iterable[Chunk], whole: bool) -> Plan:
+        """Settle the notation of each column that is not text, or report all that have none."""
+        notations = [Notation("number", mark) for mark in self._decimal or ".,"]
+        notations += [
+            Notation("date", first) for first in (True, False) if self._day_first in (None, first)
+        ]
+        units = self._like.get("units", {})
+        surveys = {
+            n: Survey(n, [*notations, Notation("time", None)], units.get(n), whole) for n in columns
+        }
+        problems: dict[str, ColumnProblem] = {}
+        for places, chunk in chunks:
+            for name, survey in list(surveys.items()):
+                try:
+                    if chunk[columns[name]].type == pa.string():
+                        cells = clean(chunk[columns[name]], self._missing)
+                        survey.add(cells, lambda i, at=places: f"{self._file.place} {at[i]}")
+                except ColumnProblem as problem:
+                    problems[name] = problem
+                if not survey.fitting:
+                    del surveys[name]
+        proven = {survey.fitting[0] for survey in surveys.values() if len(survey.fitting) == 1}
         # Programs that put points between thousands also separate cells by semicolons.
         trust_points = self._file.separator != ";" and not self.decimal_commas
-        self.decimal_commas |= any("," in notation.proof for notation in notations.values())
-        for name, notation in notations.items():
-            proven = {s for n in notations.values() if n.kind == notation.kind for s in n.proof}
-            example = notation.ambiguous.text if notation.ambiguous else ""
-            if notation.kind == "number" and "." in example and trust_points:
-                proven = proven if len(proven) == 1 else {"."}
-            with _prefixed(f"column {name!r} "):
-                plan[name] = notation, notation.style(proven)
+        hints = {"number": self._like.get("decimal"), "date": self._like.get("day_first")}
+        for kind in hints:
+            if len(styles := [style for other, style in proven if other == kind]) == 1:
+                hints[kind] = styles[0]
+        plan, year_last = {}, self._day_first is not None or self._like.get("year_last", False)
+        for name, survey in surveys.items():
+            try:
+                plan[name] = survey, survey.choose(hints, trust_points, year_last)
+            except ColumnProblem as problem:
+                problems[name] = problem
+        if problems:
+            lines = [f"column {quoted(columns[n])} {problems[n]}" for n in columns if n in problems]
+            start = f"{len(lines)} columns cannot be read\n  " if lines[1:] else ""
+            report = f"{self.path}: {start}" + "\n  ".join(lines)
+            raise ColumnProblems(report, [problem.override for problem in problems.values()])
+        self.decimal_commas |= Notation("number", ",") in proven
+        self.conventions = {
+            "decimal_commas": self.decimal_commas,
+            "decimal": self._decimal,
+            "day_first": hints["date"] if self._day_first is None else self._day_first,
+            "year_last": any("short year" in survey.examples for survey in surveys.values()),
+            "missing": self._missing,
+            "units": {name: survey.unit for name, survey in surveys.items() if survey.unit},
+            "signs": {name: "".join(sorted(s.signs)) for name, s in surveys.items() if s.signs},
+        }
+        for name, survey in surveys.items() if "signs" in self._like else ():
+            now, before = self.conventions["signs"].get(name, ""), self._like["signs"].get(name, "")
+            if survey.filled and now != before and ((now and before) or "%" in now + before):
+                warn(
+                    f"{self.path}: column {quoted(name)} has {now or 'no sign'}, but had "
+                    f"{before or 'no sign'} in training; note that 50% is read as 0.5"
+                )
         return plan
 
-    def _parse(self, name: str, cells: pa.Array, plan: Plan, labels: set[str]) -> Any:
+    def _parse(self, name: str, cells: pa.Array, is_label: bool, plan: Plan) -> Any:
         kind = cells.type
-        if name in plan:
-            notation, style = plan[name]
-            return notation.read(clean(cells, self._missing), style)
+        if kind == pa.string() and name in plan:
+            survey, notation = plan[name]
+            if (values := survey.values.get(notation)) is None:
+                values = notation.read(survey.bare(clean(cells, self._missing)))
+            if notation.kind != "number":
+                return as_times(values) if notation.kind == "time" else values
+        else:
+            try:
+                if is_label or kind == pa.string():
+                    return as_categories(clean(cells.cast(pa.string()), self._missing))
+                if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+                    return np.array(cells.cast(pa.timestamp("us"), safe=False))
+                values = np.array(cells.cast(pa.float64(), safe=False))
+            except pa.ArrowException:
+                raise ValueError(
+                    f"column {name!r} holds {kind}, not numbers, dates or text"
+                ) from None
+            if np.isinf(values).any():
+                raise ValueError(f"column {name!r} holds an infinite value")
+        codes = self._codes.astype(np.float32) if kind == pa.float32() else self._codes
+        return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
         try:
-            if name in labels or pa.types.is_string(kind):
-                return pd.Series(clean(cells.cast(pa.string()), self._missing).to_pandas())
-            if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-                return cells.cast(pa.timestamp("us"), safe=False).to_numpy(zero_copy_only=False)
-            values = pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        except pa.ArrowException:
-            raise ValueError(f"column {name!r} holds {kind}, not numbers, dates or text") from None
-        if np.isinf(values).any():
-            raise ValueError(f"column {name!r} holds an infinite value")
-        return values
-
-    def _named(self) -> AbstractContextManager[None]:
-        return _prefixed(f"{self.path}: ")
-
-
-@contextmanager
-def _prefixed(prefix: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, EOFError, BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{prefix}{error}") from None
+            yield
+        except (ColumnProblems, FileNotFoundError, PermissionError):
+            raise
+        except (ValueError, EOFError, OSError, zlib.error, pa.ArrowException) as error:
+            raise ValueError(f"{self.path}: {error}") from None
 
 
 def _fold(name: str) -> str:

@@ -1,0 +1,154 @@
+"""Opening a table in any format. Each gives `names`, and `chunks` of the columns at positions."""
+
+import csv
+import datetime
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from torchcdp._warnings import warn
+from torchcdp.inputs.notices import listed, quoted
+from torchcdp.tables.delimited import DelimitedFile
+from torchcdp.tables.text import Opener, blocks, opener
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_PARQUET_CELLS = 500_000
+
+
+def open_file(
+    path: Path,
+    encoding: str | None,
+    separator: str | None,
+    header_line: int | None,
+    sheet: str | int | None,
+    decimal: str,
+) -> "ParquetFiles | JsonLines | DelimitedFile":
+    """Tell the format by content, or for JSON Lines by name too."""
+    start = b"PAR1"
+    if path.is_file():
+        with path.open("rb") as stream:
+            start = stream.read(4)
+    if start in _WORKBOOKS:
+        text = _sheet_as_text(path, sheet, decimal)
+        return DelimitedFile(path, lambda: io.StringIO(text, newline=""), "\t", header_line)
+    if sheet is not None:
+        raise ValueError("`sheet` is for workbooks, and this is not one")
+    if start == b"PAR1":
+        return ParquetFiles(path)
+    if start.startswith(b'{"') or re.search(r"\.(jsonl?|ndjson)(\.gz)?$", path.name.lower()):
+        return JsonLines(opener(path, encoding), decimal)
+    return DelimitedFile(path, opener(path, encoding), separator, header_line)
+
+
+class ParquetFiles:
+    """A Parquet file, or a folder of them. Subfolders named like `year=2024` add columns."""
+
+    place, separator = "row", None
+
+    def __init__(self, path: Path) -> None:
+        self._files: dict[Path, dict[str, str]] = {}
+        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+            parts = file.relative_to(path).parts
+            if file.is_file() and not any(part.startswith((".", "_")) for part in parts):
+                keys = (unquote(part).partition("=") for part in parts[:-1] if "=" in part)
+                self._files[file] = {key: value for key, _, value in keys}
+        found = {file: [*pq.read_schema(file).names, *keys] for file, keys in self._files.items()}
+        names = [
+            [n for n in names if not n.startswith("__index_level_")] for names in found.values()
+        ]
+        if not names or any(set(other) != set(names[0]) for other in names):
+            raise ValueError("a folder must hold Parquet files, all with the same columns")
+        self.names = list(dict.fromkeys(names[0])) if path.is_dir() else names[0]
+
+    def chunks(self, columns: list[int]) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
+        names, start = [self.names[i] for i in columns], 1
+        for path, keys in self._files.items():
+            with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
+                stored = [name for name in names if name not in keys]
+                for batch in file.iter_batches(_PARQUET_CELLS // (len(names) + 9), columns=stored):
+                    cells = {
+                        key: pa.repeat(value.replace("__HIVE_DEFAULT_PARTITION__", ""), len(batch))
+                        for key, value in keys.items()
+                    }
+                    yield (
+                        start + np.arange(len(batch)),
+                        [cells[n] if n in keys else _plain(batch[n]) for n in names],
+                    )
+                    start += len(batch)
+
+
+class JsonLines:
+    """One JSON object a line. A key that an object lacks is a missing cell."""
+
+    place, separator = "line", None
+
+    def __init__(self, text: Opener, decimal: str) -> None:
+        self._text, self._decimal = text, decimal
+        keys = (key for rows in self._objects() for row in rows.values() for key in row)
+        self.names = list(dict.fromkeys(keys))
+
+    def chunks(self, columns: list[int]) -> Iterator[tuple[np.ndarray, list[pa.Array]]]:
+        for rows in self._objects():
+            cells = ([row.get(self.names[i]) for row in rows.values()] for i in columns)
+            texts = ([_as_text(cell, self._decimal) for cell in column] for column in cells)
+            yield np.array(list(rows)), [pa.array(column, pa.string()) for column in texts]
+
+    def _objects(self) -> Iterator[dict[int, dict[str, Any]]]:
+        # Arrow's reader refuses a key that holds both numbers and words such as "NA".
+        for first, text in blocks(self._text):
+            rows = {}
+            for number, line in enumerate(io.StringIO(text, newline=""), first):
+                try:
+                    if line.strip():
+                        rows[number] = {**json.loads(line)}
+                except (ValueError, TypeError, RecursionError):
+                    raise ValueError(
+                        f"line {number} is not a JSON object: {quoted(line)}"
+                    ) from None
+            yield rows
+
+
+def _sheet_as_text(path: Path, sheet: str | int | None, decimal: str) -> str:
+    """A sheet as tab-separated text with a line a row, to be read like any other."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        with path.open("rb") as stream:
+            book = CalamineWorkbook.from_filelike(stream)
+        names, shown = book.sheet_names, listed(map(quoted, book.sheet_names))
+        choices = {str(i): name for i, name in enumerate(names, 1)} | {n.lower(): n for n in names}
+        if (name := choices.get("1" if sheet is None else str(sheet).lower())) is None:
+            raise ValueError(f"`sheet` must be one of {shown}, or its number; got {sheet!r}")
+        if sheet is None and len(names) > 1:
+            warn(f"{path}: read the first of the sheets {shown}; set `sheet` for another")
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    except CalamineError as error:
+        raise ValueError(f"this is an archive or a damaged workbook ({error})") from None
+    lines = ([re.sub("[\r\n]+", " ", _as_text(cell, decimal)) for cell in row] for row in rows)
+    csv.writer(text := io.StringIO(), "excel-tab").writerows(lines)
+    return text.getvalue()
+
+
+def _as_text(cell: Any, decimal: str) -> str:
+    if isinstance(cell, datetime.timedelta):
+        cell = cell.total_seconds()
+    if not isinstance(cell, float):
+        return "" if cell is None else str(cell)
+    # A fourth decimal place says that 1.234 is not a thousand and more.
+    text = repr(cell).removesuffix(".0").replace(".", decimal)
+    return text + "0" if text[-4:-3] == decimal and "e" not in text else text
+
+
+def _plain(cells: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    kinds = (pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null, pa.types.is_time)
+    return cells.cast(pa.string()) if any(kind(cells.type) for kind in kinds) else cells

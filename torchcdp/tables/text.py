@@ -1,0 +1,112 @@
+"""From a file's bytes to blocks of whole lines."""
+
+import codecs
+import gzip
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import charset_normalizer
+
+from torchcdp._warnings import warn
+from torchcdp.inputs.notices import quoted
+
+MAX_LINE = 4_000_000  # characters
+_BLOCK = 2_000_000  # characters
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+# The usual code pages of other scripts. Given a free choice, a detector names rare ones.
+_CODE_PAGES = "cp1251 koi8_r cp866 cp932 euc_jp gb18030 big5 cp949 cp1253 cp1255 cp1256 cp874"
+
+Opener = Callable[[], IO[str]]
+
+
+def opener(path: Path, encoding: str | None) -> Opener:
+    """A function that opens the file as text, in the given encoding or else the detected one."""
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"`encoding` must be a codec such as cp1250; got {encoding!r}") from None
+    return partial(_open, path, "rt", encoding=encoding or _detect_encoding(path), newline="")
+
+
+def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[int, str]]:
+    """Yield the text from `line` on, some whole lines at a time, with the number of the first."""
+    with open_text() as stream:
+        try:
+            for _ in range(line - 1):
+                if not stream.readline(MAX_LINE):
+                    return
+            while text := stream.read(_BLOCK):
+                text += (rest := stream.readline(MAX_LINE))
+                if len(rest) == MAX_LINE:
+                    line += count_lines(text[:-1])
+                    raise ValueError(f"line {line} is over the limit of {MAX_LINE:,} characters")
+                yield line, text.removeprefix("\ufeff")
+                line += count_lines(text)
+        except UnicodeError as error:
+            raise ValueError(f"this is not text in that `encoding` ({error})") from None
+
+
+def count_lines(text: str) -> int:
+    """The number of line ends, of any kind."""
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
+
+
+def _open(path: Path, mode: str, **options: Any) -> Any:
+    return (gzip.open if path.suffix.lower() == ".gz" else open)(path, mode, **options)
+
+
+def _detect_encoding(path: Path) -> str:
+    with _open(path, "rb") as stream:
+        head = stream.read(4096)
+    for encoding, marks in _MARKS.items():
+        if head.startswith(marks):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    # Read this way, each byte that is not UTF-8 becomes a lone surrogate, which cannot be encoded.
+    lenient = partial(_open, path, "rt", encoding="utf-8", errors="surrogateescape", newline="")
+    valid = 0  # characters beyond ASCII
+    for line, text in blocks(lenient):
+        try:
+            text.encode()
+        except UnicodeEncodeError as error:
+            valid += _count_valid(text[: error.start])
+            line += count_lines(text[: error.start])
+            return _code_page(path, text[max(0, error.start - 20) :][:50_000], line, valid)
+        valid += _count_valid(text)
+    return "utf-8"
+
+
+def _count_valid(text: str) -> int:
+    return len(text.encode("utf-16-le", "ignore")) // 2 - len(text.encode("ascii", "ignore"))
+
+
+def _code_page(path: Path, sample: str, line: int, valid: int) -> str:
+    """Judge a file by its text from the first byte that is not UTF-8."""
+    raw = sample.encode(errors="surrogateescape")
+    valid, stray = valid + _count_valid(sample), len(re.findall("[\udc80-\udcff]", sample))
+    # Western text has its accents one or two at a time, and is next to never valid UTF-8.
+    runs = re.findall(rb"[\x80-\xff]+", raw)
+    western = sum(len(run) > 2 for run in runs) <= len(runs) // 10
+    western = western and "\ufffd" not in raw.decode("cp1252", "replace")
+    if valid >= (stray / 10 if western else stray):
+        raise ValueError(f"line {line} is not UTF-8, though other text is; retype that line")
+    if western:
+        warn(f"{path}: not UTF-8, so read as Windows-1252; set `encoding` if that is wrong")
+        return "cp1252"
+    words = [word for word in re.split(rb'[\s,;"]', raw[:-1]) if not word.isascii()]
+    guesses = charset_normalizer.from_bytes(
+        b" ".join(words[:-1] or words), cp_isolation=_CODE_PAGES.split()
+    )
+    shown = " or ".join(
+        f"{guess.encoding} {quoted(str(guess)[:12])}" for guess in list(guesses)[:4]
+    )
+    advice = f", perhaps to the one that reads right: {shown}" if shown else ""
+    raise ValueError(f"line {line} is neither UTF-8 nor Windows-1252 text; set `encoding`{advice}")
