@@ -25,7 +25,7 @@ def test_grid(generator, members, components, spread):
     warp.adapt(torch.randn(500, generator=generator).clamp(min=0))
     log_weight, location, scale = (part.flatten(1) for part in mixture.unpack(raw))
     expected = warp(mixture.quantiles(log_weight.exp() / members, location, scale, 129))
-    grid = fused.grid(raw, warp, 129)
+    grid = fused.grid(raw[:, :, None], warp, 129)[:, 0]
     # Between two far modes the CDF is flat, and its inverse magnifies any rounding.
     assert (grid - expected).abs().quantile(0.999) < 2e-4
     assert (grid.diff() >= 0).all()
@@ -35,4 +35,4 @@ def test_grid(generator, members, components, spread):
 def test_a_broken_network_gives_nan():
     raw = torch.zeros(3, 2, 26)
     raw[1, 0, 0], raw[2, 1, 9] = math.nan, math.inf
-    assert fused.grid(raw, Warp(), 9).isnan().all(1).tolist() == [False, True, True]
+    assert fused.grid(raw[:, :, None], Warp(), 9)[:, 0].isnan().all(1).tolist() == [False, True, True]

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchcdp.nn.constants import Constant, upgrade_buffer
 
 _LINE_LIMIT = 4.0  # standard deviations
 _STEP_HEIGHT = 0.7
@@ -20,18 +23,11 @@ class Features(nn.Module):
     missing cell (NaN), whose ramps take their mean.
     """
 
-    source: Tensor
-    constant_bits: Tensor
-    group: Tensor
-
     def __init__(self, ramps: int, flags: int) -> None:
         super().__init__()
         self.ramps, self.flags, self.width = ramps, flags, ramps + flags
-        self.register_buffer("source", torch.zeros(self.width, dtype=torch.int64))
-        # Inputs that are penalised together: a column's short ramps, or the rest of it.
-        self.register_buffer("group", torch.zeros(self.width, dtype=torch.int64))
-        # Start (or category), end, slope and mean. float64 kept as its bits, safe from .half().
-        self.register_buffer("constant_bits", torch.zeros(4, self.width, dtype=torch.int64))
+        # Each input's column, start (or category, or -1 for missing), end, slope and mean.
+        self.constants = Constant(torch.zeros(5, self.width, device="cpu"))
 
     @classmethod
     def from_data(cls, x: Tensor, categories: Sequence[int], bins: int) -> "Features":
@@ -42,25 +38,31 @@ class Features(nn.Module):
             known = column[~np.isnan(column)]
             if count:
                 shares = np.bincount(known.astype(int), minlength=count) / len(column)
-                flags += [(j, 2 * j, code, 0, 0, share) for code, share in enumerate(shares)]
+                flags += [(j, code, 0, 0, share) for code, share in enumerate(shares)]
             elif len(known):
-                for i, (start, end, slope) in enumerate(_ramps(known, bins)):
+                for start, end, slope in _ramps(known, bins):
                     mean = ((known.clip(start, end) - start) * slope).mean()
-                    ramps.append((j, 2 * j + (i > 0), start, end, slope, mean))
+                    ramps.append((j, start, end, slope, mean))
             if 0 < len(known) < len(column):
-                flags.append((j, 2 * j, -1, 0, 0, 1 - len(known) / len(column)))
+                flags.append((j, -1, 0, 0, 1 - len(known) / len(column)))
         if not ramps and not flags:
-            ramps.append((0, 0, 0, 0, 0, 0))  # nothing varies, but layers need an input
-        table = torch.tensor(ramps + flags, dtype=torch.float64).T
+            ramps.append((0, 0, 0, 0, 0))  # nothing varies, but layers need an input
         features = cls(len(ramps), len(flags))
-        features.source.copy_(table[0])
-        features.group.copy_(table[1])
-        features.constant_bits.view(torch.float64).copy_(table[2:])
+        features.constants.set(torch.tensor(ramps + flags, dtype=torch.float64).T)
         return features
 
+    @property
+    def group(self) -> Tensor:
+        """For each input, twice its column's number, plus 1 if it is a short ramp."""
+        column = self.constants.value[0].long()
+        short = torch.zeros_like(column)
+        short[1 : self.ramps] = column[: self.ramps].diff() == 0
+        return 2 * column + short
+
     def forward(self, x: Tensor) -> Tensor:
-        start, end, slope, mean = self.constant_bits.view(torch.float64).unbind()
-        cells, n = x.double().gather(-1, self.source.expand(*x.shape[:-1], -1)), self.ramps
+        """The float32 inputs, on the device of the constants."""
+        column, start, end, slope, mean = self.constants.value.unbind()
+        cells, n = x.to(column.device).double()[..., column.long()], self.ramps
         ramps = cells[..., :n].clamp(start[:n], end[:n]).sub_(start[:n]).mul_(slope[:n])
         ramps = ramps.sub_(mean[:n]).float().nan_to_num_()
         if not self.flags:
@@ -68,6 +70,13 @@ class Features(nn.Module):
         cells = cells[..., n:]
         flags = torch.where(start[n:] < 0, cells.isnan(), cells == start[n:])
         return torch.cat([ramps, flags.float() - mean[n:].float()], -1)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}constant_bits" in state:  # The first release's entries.
+            column, bits = (state.pop(prefix + name).cpu() for name in ("source", "constant_bits"))
+            state[f"{prefix}group"] = torch.cat([column[None], bits.view(torch.float64)])
+            upgrade_buffer(state, f"{prefix}group", f"{prefix}constants")
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _ramps(values: np.ndarray, bins: int) -> list[tuple[float, float, float]]:

@@ -19,23 +19,23 @@ from torchcdp.nn.warp import REACH, Warp
 
 _f32 = np.float32
 _LOW, _SPAN = _f32(mixture.MIN_LOG_SCALE), _f32(mixture.MAX_LOG_SCALE - mixture.MIN_LOG_SCALE)
+_LANES = 32  # A loop over a multiple of this many values runs in whole vectors.
 
 
 def expand(features: Features, x: Tensor) -> Tensor:
     """`features(x)` for rows (B, d)."""
     result = x.new_empty(x.shape[0], features.width, dtype=torch.float32)
-    constants = features.constant_bits.numpy().view(np.float64)
     rows = x.detach().double().contiguous().numpy()
-    _expand(rows, features.source.numpy(), constants, features.ramps, result.numpy())
+    _expand(rows, features.constants.value.numpy(), features.ramps, result.numpy())
     return result
 
 
 def grid(raw: Tensor, warp: Warp, n: int) -> Tensor:
-    """The warped quantiles (B, n) of the mean of the mixtures `raw` (B, members, 3 K + 2)."""
-    constants = _constants(raw.shape[1], (raw.shape[2] - 2) // 3, n)
-    table = warp.table_bits.numpy().view(np.float64)
-    result = raw.new_empty(raw.shape[0], n, dtype=torch.float64)
-    over_rows(partial(_grid, *constants, table), raw.float(), result)
+    """The warped quantiles (B, H, n) of the mean of the mixtures `raw` (B, members, H, 3 K + 2)."""
+    rows, members, outputs, size = raw.shape
+    knots = warp.knots.value.numpy().reshape(outputs, -1)
+    result = raw.new_empty(rows, outputs, n, dtype=torch.float64)
+    over_rows(partial(_grid, *_constants(members, (size - 2) // 3, n), knots), raw.float(), result)
     return result
 
 
@@ -44,20 +44,19 @@ def _constants(members: int, components: int, n: int) -> tuple[np.ndarray, ...]:
     like = torch.empty(0, dtype=torch.float32, device="cpu")
     return (
         mixture.spread(components, like).numpy(),
-        mixture.knot_offsets(members * components, like).numpy(),
+        mixture.probe_offsets(members * components, like).numpy(),
         mixture.level_logits(n, like).numpy(),
     )
 
 
 @kernel
-def _expand(
-    x: np.ndarray, source: np.ndarray, constants: np.ndarray, ramps: int, result: np.ndarray
-) -> None:
-    start, end, slope, mean = constants[0], constants[1], constants[2], constants[3]
+def _expand(x: np.ndarray, constants: np.ndarray, ramps: int, result: np.ndarray) -> None:
+    source = constants[0].astype(np.uintp)
+    start, end, slope, mean = constants[1], constants[2], constants[3], constants[4]
     cells = np.empty(len(source))
     for row in range(len(x)):
         for i in range(len(source)):
-            cells[i] = x[row, np.uintp(source[i])]
+            cells[i] = x[row, source[i]]
         for i in range(ramps):
             value = cells[i] if cells[i] > start[i] else start[i]
             value = ((value if value < end[i] else end[i]) - start[i]) * slope[i] - mean[i]
@@ -68,35 +67,115 @@ def _expand(
 
 
 @numba.njit(inline="always")
-def _sigmoid(x: np.float32) -> np.float32:
-    """Within 1e-6, in plain arithmetic that vectorizes: a series for exp(-x / 32), squared."""
-    u = x * _f32(-1 / 32)
-    u = u if u < _f32(0.625) else _f32(0.625)
-    u = u if u > _f32(-0.625) else _f32(-0.625)
-    power = _f32(1 / 24) + u * (_f32(1 / 120) + u * _f32(1 / 720))
-    power = _f32(1) + u * (_f32(1) + u * (_f32(1 / 2) + u * (_f32(1 / 6) + u * power)))
-    for _ in range(5):
-        power *= power
-    return _f32(1) / (_f32(1) + power)
+def _least(a: np.float32, b: np.float32) -> np.float32:
+    """Unlike `min`, which must pass NaN on, this is one instruction."""
+    return a if a < b else b
+
+
+@numba.njit(inline="always")
+def _most(a: np.float32, b: np.float32) -> np.float32:
+    return a if a > b else b
+
+
+@numba.njit(inline="always")
+def _exp(x: np.float32) -> np.float32:
+    """Within 3 parts in a million for |x| <= 20, and flat beyond. Unlike libm's, it vectorizes."""
+    x = _most(_least(x, _f32(20)), _f32(-20))
+    # Adding 1.5 * 2**23 rounds to a whole number, and leaves that in the lowest bits.
+    shifted = x * _f32(1 / math.log(2)) + _f32(1.5 * 2**23)
+    u = x - (shifted - _f32(1.5 * 2**23)) * _f32(math.log(2))
+    series = _f32(1 / 6) + u * (_f32(1 / 24) + u * _f32(1 / 120))
+    series = _f32(1) + u * (_f32(1) + u * (_f32(1 / 2) + u * series))
+    doublings = _f32(shifted).view(np.int32) << 23
+    return np.int32(_f32(series).view(np.int32) + doublings).view(_f32)
+
+
+@numba.njit(inline="always")
+def _log(x: np.float32) -> np.float32:
+    """Within 1e-6: take out powers of two until x is near 1, then sum the series of atanh."""
+    bits = _f32(x).view(np.int32)
+    doublings = np.int32(bits - _f32(math.sqrt(0.5)).view(np.int32)) >> 23
+    near = np.int32(bits - (doublings << 23)).view(_f32)
+    u = (near - _f32(1)) / (near + _f32(1))
+    series = _f32(2) + u * u * (_f32(2 / 3) + u * u * (_f32(2 / 5) + u * u * _f32(2 / 7)))
+    return _f32(np.int32(doublings)) * _f32(math.log(2)) + u * series
+
+
+@numba.njit(inline="always")
+def _padded(rows: int, size: int) -> np.ndarray:
+    return np.zeros((rows, -(-size // _LANES) * _LANES), _f32)
 
 
 @numba.njit(inline="always")
 def _unpack(raw: np.ndarray, spread: np.ndarray, parts: np.ndarray) -> None:
-    """Fill `parts` with the weight, location and scale of each component of one row."""
+    """Fill `parts` with each component's weight, location and scale, for `raw` (members, 3 K + 2)."""
     members, k = len(raw), len(spread)
+    weight, location, scale = parts[0], parts[1], parts[2]
     for m in range(members):
-        shift, stretch = raw[m, 3 * k], raw[m, 3 * k + 1]
-        reach, top, total = _f32(1) / (_f32(1) + math.exp(-stretch - stretch)), raw[m, 0], _f32(0)
+        shift, stretch, top = raw[m, 3 * k], raw[m, 3 * k + 1], raw[m, 0]
+        reach = _f32(1) / (_f32(1) + _exp(-stretch - stretch))
         for c in range(k):
-            top = max(top, raw[m, c])
+            top = _most(top, raw[m, c])
         for c in range(k):
-            parts[0, m * k + c] = math.exp(max(raw[m, c] - top, _f32(-40)))
-            total += parts[0, m * k + c]
+            weight[m * k + c] = raw[m, c] - top
+            location[m * k + c] = shift + raw[m, k + c] + spread[c] * reach
+            scale[m * k + c] = _f32(0.7) * (raw[m, 2 * k + c] + stretch) + _f32(0.9)
+    for i in range(len(weight)):
+        weight[i] = _exp(weight[i])
+    for i in range(len(scale)):
+        scale[i] = _exp(_LOW + _SPAN / (_f32(1) + _exp(-scale[i])))
+    for m in range(members):
+        total = _f32(0)
         for c in range(k):
-            width = _f32(0.7) * (raw[m, 2 * k + c] + stretch) + _f32(0.9)
-            parts[0, m * k + c] /= total * _f32(members)
-            parts[1, m * k + c] = shift + raw[m, k + c] + spread[c] * reach
-            parts[2, m * k + c] = math.exp(_LOW + _SPAN / (_f32(1) + math.exp(-width)))
+            total += weight[m * k + c]
+        share = _f32(1) / (total * _f32(members))
+        for c in range(k):
+            weight[m * k + c] *= share
+
+
+@numba.njit(inline="always")
+def _probe(parts: np.ndarray, offsets: np.ndarray, tail: np.float32, probes: np.ndarray) -> None:
+    """Fill `probes` with points around every component, the CDF there, and its logit."""
+    each, k = offsets.shape
+    weight, location, scale = parts[0], parts[1], parts[2]
+    points, cdf, logit = probes[0], probes[1], probes[2]
+    lowest, highest = _f32(math.inf), _f32(-math.inf)
+    for c in range(k):
+        lowest = _least(lowest, location[c] - tail * scale[c])
+        highest = _most(highest, location[c] + tail * scale[c])
+        for i in range(each):
+            points[i * k + c] = location[c] + scale[c] * offsets[i, c]
+    points[each * k], points[each * k + 1] = lowest, highest
+    cdf[:] = 0
+    for c in range(k):
+        mass, middle, rate = weight[c], location[c], _f32(1) / scale[c]
+        for j in range(len(points)):
+            cdf[j] += mass / (_f32(1) + _exp((middle - points[j]) * rate))
+    for j in range(len(points)):
+        mass = _most(_least(cdf[j], _f32(1 - 1e-6)), _f32(1e-6))
+        logit[j] = _log(mass / (_f32(1) - mass))
+
+
+@numba.njit(inline="always")
+def _bracket(probes: np.ndarray, count: int, n: int, nearest: np.ndarray) -> None:
+    """Find the probes on either side of each level, with no sort, as the levels are evenly spaced.
+
+    `nearest` gets the point and the logit below level i at i, and those above it at i + 1.
+    """
+    nearest[:2], nearest[2:] = -math.inf, math.inf
+    for j in range(count):
+        slot = np.uintp(min(max(int(probes[1, j] * _f32(n) + _f32(0.5)), 0), n))
+        point, logit = probes[0, j], probes[2, j]
+        nearest[0, slot] = _most(nearest[0, slot], point)
+        nearest[1, slot] = _most(nearest[1, slot], logit)
+        nearest[2, slot] = _least(nearest[2, slot], point)
+        nearest[3, slot] = _least(nearest[3, slot], logit)
+    a, b, c, d = nearest[0, 0], nearest[1, 0], nearest[2, n], nearest[3, n]
+    for i in range(n):
+        back = np.uintp(n - i)
+        a, b = _most(a, nearest[0, i]), _most(b, nearest[1, i])
+        c, d = _least(c, nearest[2, back]), _least(d, nearest[3, back])
+        nearest[0, i], nearest[1, i], nearest[2, back], nearest[3, back] = a, b, c, d
 
 
 @partial(kernel, fastmath={"contract"})
@@ -104,54 +183,33 @@ def _grid(
     spread: np.ndarray,
     offsets: np.ndarray,
     wanted: np.ndarray,
-    table: np.ndarray,
+    knots: np.ndarray,
     raw: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    (each, k), count = offsets.shape, offsets.size + 2
-    tail, steps = _f32(math.log(2 * len(wanted)) + 0.5), len(table) - 1
-    parts = np.empty((3, k), _f32)
-    # Padded to whole vectors.
-    size = -(-count // 32) * 32
-    loose, knots, cdf = np.zeros(size, _f32), np.zeros(size, _f32), np.zeros(size, _f32)
-    ranks = np.zeros(size, np.int32)
+    n, count, steps = len(wanted), offsets.size + 2, knots.shape[1] - 1
+    tail = _f32(math.log(2 * n) + 0.5)
+    parts, probes = _padded(3, offsets.shape[1]), _padded(3, count)
+    nearest, z = _padded(4, n + 1), np.empty(n, _f32)
     for row in range(len(raw)):
-        if not math.isfinite(raw[row].sum()):
+        cells, broken = raw[row].reshape(-1), False
+        for i in range(len(cells)):
+            broken |= not abs(cells[i]) < _f32(1e30)
+        if broken:
             result[row] = math.nan
             continue
-        _unpack(raw[row], spread, parts)
-        loose[0], loose[1] = math.inf, -math.inf
-        for c in range(k):
-            loose[0] = min(loose[0], parts[1, c] - tail * parts[2, c])
-            loose[1] = max(loose[1], parts[1, c] + tail * parts[2, c])
-            for i in range(each):
-                loose[2 + i * k + c] = parts[1, c] + parts[2, c] * offsets[i, c]
-
-        # Sorting by counting needs no branch. Equal knots leave holes, which repeat them.
-        ranks[:], knots[:], cdf[:] = 0, -math.inf, 0
-        for i in range(count):
-            knot = loose[i]
-            for j in range(size):
-                ranks[j] += np.int32(knot < loose[j])
-        for i in range(count):
-            knots[ranks[i]] = loose[i]
-        for i in range(1, size):
-            knots[i] = max(knots[i], knots[i - 1])
-
-        for c in range(k):
-            weight, location, rate = parts[0, c], parts[1, c], _f32(1) / parts[2, c]
-            for j in range(size):
-                cdf[j] += weight * _sigmoid((knots[j] - location) * rate)
-        for j in range(count):
-            mass = min(max(cdf[j], _f32(1e-6)), _f32(1 - 1e-6))
-            cdf[j] = math.log(mass / (_f32(1) - mass))
-
-        above = 1
-        for i in range(len(wanted)):
-            while above < count - 1 and cdf[above] < wanted[i]:
-                above += 1
-            share = (wanted[i] - cdf[above - 1]) / max(cdf[above] - cdf[above - 1], 1e-12)
-            z = knots[above - 1] + min(max(share, 0), 1) * (knots[above] - knots[above - 1])
-            position = min(max((z + REACH) * (steps / (2 * REACH)), 0), steps)
-            cell = min(int(position), steps - 1)
-            result[row, i] = table[cell] + (table[cell + 1] - table[cell]) * (position - cell)
+        for output in range(len(knots)):
+            _unpack(raw[row, :, output], spread, parts)
+            _probe(parts, offsets, tail, probes)
+            _bracket(probes, count, n, nearest)
+            for i in range(n):
+                rise = _most(nearest[3, i + 1] - nearest[1, i], _f32(1e-12))
+                share = _least(_most((wanted[i] - nearest[1, i]) / rise, _f32(0)), _f32(1))
+                point = nearest[0, i] + share * (nearest[2, i + 1] - nearest[0, i])
+                z[i] = _least((point + _f32(REACH)) * _f32(steps / (2 * REACH)), _f32(steps))
+            position = _f32(0)
+            for i in range(n):
+                position = _most(z[i], position)  # Where the CDF is flat, rounding may disorder.
+                cell = np.uintp(min(int(position), steps - 1))
+                low, high = knots[output, cell], knots[output, cell + np.uintp(1)]
+                result[row, output, i] = low + (high - low) * (position - _f32(cell))

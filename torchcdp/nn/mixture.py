@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 MIN_LOG_SCALE, MAX_LOG_SCALE = -6.0, 1.0
-_KNOTS = 96
+_PROBES = 96  # Points at which the CDF is evaluated, at most, unless that is under two a component.
 
 
 def unpack(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -46,35 +46,33 @@ def losses(parts: tuple[Tensor, Tensor, Tensor], start: Tensor, width: Tensor) -
 
 
 def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor:
-    """Quantiles (B, n) at levels (i + 1/2) / n of mixtures given as (B, K).
+    """Quantiles (*, n) at levels (i + 1/2) / n of mixtures given as (*, K).
 
-    The CDF is evaluated once, at knots placed around every component, and its
+    The CDF is evaluated once, at probes placed around every component, and its
     logit is interpolated: exact for one component, and close in every tail.
     """
-    offsets = knot_offsets(weight.shape[-1], weight)
+    offsets = probe_offsets(weight.shape[-1], weight)
     reach = (math.log(2 * n) + 0.5) * scale
-    knots = torch.cat(
+    probes = torch.cat(
         [
             (location - reach).amin(-1, keepdim=True),
-            torch.addcmul(location[:, None], scale[:, None], offsets).flatten(1),
+            torch.addcmul(location[..., None, :], scale[..., None, :], offsets).flatten(-2),
             (location + reach).amax(-1, keepdim=True),
         ],
         -1,
     ).sort(-1)[0]
 
-    standard = (knots[:, None] - location[..., None]).mul_(scale.reciprocal()[..., None])
+    standard = (probes[..., None, :] - location[..., None]).div_(scale[..., None])
     cdfs = standard.clamp_(-20, 20).sigmoid_()
     # Not a matrix product, which autocast would round to half precision.
-    cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(1)
-    # The levels are evenly spaced, so counting the knots below each is faster than a search.
-    slot = (cdf.detach() * n + 0.5).long().clamp_(0, n)
-    counts = slot.new_zeros(slot.shape[0], n + 1).scatter_add_(1, slot, torch.ones_like(slot))
-    above = counts[:, :n].cumsum(1).clamp_(1, knots.shape[1] - 1)
+    cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(-2)
     logit, wanted = cdf.logit(1e-6), level_logits(n, weight)
+    every = wanted.expand(*logit.shape[:-1], -1).contiguous()
+    above = torch.searchsorted(logit.detach(), every).clamp_(1, probes.shape[-1] - 1)
     below = above - 1
-    low, high = logit.gather(1, below), logit.gather(1, above)
+    low, high = logit.gather(-1, below), logit.gather(-1, above)
     share = ((wanted - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)
-    return torch.lerp(knots.gather(1, below), knots.gather(1, above), share)
+    return torch.lerp(probes.gather(-1, below), probes.gather(-1, above), share)
 
 
 def spread(k: int, like: Tensor) -> Tensor:
@@ -83,9 +81,9 @@ def spread(k: int, like: Tensor) -> Tensor:
     return torch.linspace(-outermost, outermost, k, dtype=like.dtype, device=like.device)
 
 
-def knot_offsets(k: int, like: Tensor) -> Tensor:
-    """Each component's knots (m, k), in its scale. They differ, so coinciding ones share work."""
-    each = max(2, _KNOTS // k)
+def probe_offsets(k: int, like: Tensor) -> Tensor:
+    """Each component's probes (m, k), in its scale. They differ, so coinciding ones share work."""
+    each = max(2, _PROBES // k)
     even = torch.linspace(-2, 2, each * k, dtype=like.dtype, device=like.device)
     return 1.5 * even.sinh().view(each, k)
 
