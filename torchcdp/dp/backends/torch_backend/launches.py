@@ -9,7 +9,7 @@ from torch import Tensor
 _Step = Callable[[Sequence[Tensor], Sequence[Tensor]], tuple[Sequence[Tensor], Tensor]]
 
 
-def constant(values: Sequence, device: torch.device, dtype: type = np.int64) -> Tensor:
+def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
     """Numbers from the host. `torch.tensor(values, device=...)` would wait for the device."""
     return torch.from_numpy(np.array(values, dtype)).to(device, non_blocking=True)
 

@@ -68,7 +68,7 @@ def read_sets(
     if objective == "marginal":
         first, (walk, scale) = 0, _whole_walk(walker, edges, runs, anchor, objective)
         if not isinstance(thresholds, Tensor):
-            thresholds = constant(thresholds, edges.device, float)
+            thresholds = constant(thresholds, edges.device, "float64")
         position, top = scale.position(thresholds.expand(rows, -1)), scale.top
     else:
         position, low, high = _mass_positions(thresholds, cells, edges.device)

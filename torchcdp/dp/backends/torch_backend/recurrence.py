@@ -104,7 +104,7 @@ def _trace(costs: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
         layer = (layer - 1).clamp(min=0)
         # The run ends with the fewest skips that reach the least cost.
         index = (count * skips + choices.minimum(skipped)) * (k * rows) + (layer * rows + row)
-        skipped = costs.take(index).min(0).indices
+        skipped = costs.flatten()[index].min(0).indices
         rest = torch.zeros_like(count)
         if remaining:
             # It begins at the last item that was cheaper to open with than to extend to.
