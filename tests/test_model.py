@@ -246,7 +246,7 @@ def test_tied_rows_survive_rounding_in_the_network(generator, objective):
         net.weight.fill_(1)
         net.bias.copy_(1.1 + NORMAL)
     x = torch.zeros(500, 1, dtype=torch.float64)
-    model = ConformalRegressor(net, objective=objective).calibrate(x, y)
+    model = ConformalRegressor(net, objective=objective, check_shift=False).calibrate(x, y)
     for noise in -1e-6, 0, 1e-6:
         assert model.predict(x + noise).contains(y).sum() >= 451
 

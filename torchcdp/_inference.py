@@ -17,7 +17,7 @@ from torchcdp.conformal.rule import SetRule, check_outputs, numbering_rows
 from torchcdp.conformal.scores import Thresholds
 from torchcdp.conformal.shards import ScoredRows
 from torchcdp.dp import BackendName
-from torchcdp.dp.grids import cdf_at, quantiles_at, sort_rows
+from torchcdp.dp.grids import cdf_at, quantiles_at, sorted_rows
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.stream import Batch, Stream
 from torchcdp.inputs.traced import require
@@ -174,4 +174,4 @@ def traceable_ends(
 
 def _sorted(grid: Tensor) -> Tensor:
     with numbering_rows(grid):
-        return sort_rows(grid.flatten(0, -2), "quantiles")[0].unflatten(0, grid.shape[:-1])
+        return sorted_rows(grid.flatten(0, -2), "quantiles").unflatten(0, grid.shape[:-1])

@@ -27,7 +27,7 @@ class Stretch(nn.Module):
 def test_seeded_p_values_are_uniform(generator, objective, noise):
     y, y_new = torch.poisson(torch.full((2, 5000), 2.0), generator)
     x = torch.zeros(5000, 1, dtype=torch.float64)
-    model = ConformalRegressor(Stretch(), objective=objective).calibrate(x, y)
+    model = ConformalRegressor(Stretch(), objective=objective, check_shift=False).calibrate(x, y)
     smooth = model.p_value(x + noise, y_new, seed=1)
     assert stats.kstest(smooth, "uniform").statistic < 0.03
     inside = model.predict(x + noise).contains(y_new)
@@ -39,5 +39,7 @@ def test_a_price_may_move_by_a_whole_step(generator):
     x = torch.zeros(500, 1, dtype=torch.float64)
     # Over these widths the price at the threshold crosses several of its steps.
     for width in 1.5 * (1 + 5e-5 * torch.arange(40, dtype=torch.float64)):
-        model = ConformalRegressor(Stretch(width), objective="marginal").calibrate(x, y)
+        model = ConformalRegressor(
+            Stretch(width), objective="marginal", check_shift=False
+        ).calibrate(x, y)
         assert model.predict(x + 6e-5).contains(y).sum() >= 451

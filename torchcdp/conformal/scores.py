@@ -30,8 +30,9 @@ class _Pool(NamedTuple):
     weights: Tensor
 
     def threshold(self, alpha: float) -> float:
-        rank = conformal_rank(len(self.high), alpha)
-        return self.high[rank - 1].item() if rank <= len(self.high) else math.inf
+        scores = self.high.numpy()
+        rank = conformal_rank(len(scores), alpha)
+        return float(scores[rank - 1]) if rank <= len(scores) else math.inf
 
 
 class RankedScores:
@@ -69,8 +70,10 @@ class RankedScores:
         """The thresholds for new rows; it warns of those that are infinite."""
         self.check_options(groups, weights)
         if groups is None and weights is None:
-            self.warn_if_unbounded(min(alphas))
-            return self.shared_thresholds(alphas)
+            shared = self.shared_thresholds(alphas)
+            if any(math.inf in own for own in shared):
+                self.warn_if_unbounded(min(alphas))
+            return shared
         count = len(groups or ()) if weights is None else len(weights)
         result = torch.empty(
             count, len(self._unseen), len(alphas), dtype=torch.float64, device="cpu"

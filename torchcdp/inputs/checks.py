@@ -108,6 +108,8 @@ def check_alpha(alpha: Any, name: str = "alpha") -> float:
 
 def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[float], bool]:
     """Check one level or a sequence of them; return them, and whether it was a sequence."""
+    if type(levels) is float and 0 < levels < 1:
+        return [_decimal(levels)], False
     if isinstance(levels, Tensor):
         levels = as_real(levels, name).numpy(force=True)
     many = np.ndim(levels) > 0

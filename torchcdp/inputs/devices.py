@@ -24,6 +24,6 @@ def for_float64(tensor: Tensor) -> Tensor:
 
 def move(tensor: Tensor, device: torch.device | None) -> Tensor:
     """Send a tensor to `device`, unless it is float64 and the device cannot hold that."""
-    if device is None:
+    if device is None or device == tensor.device:
         return tensor
     return tensor.to(float64_device(device) if tensor.dtype == torch.float64 else device)

@@ -1,8 +1,5 @@
 """Errors that name a row, and keep its number right as they leave a batch or a chunk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 
 class RowError(ValueError):
     """A fault in one row. The message is `before`, the row's number, and `after`."""
@@ -18,11 +15,15 @@ class RowError(ValueError):
         self.args = before, row + rows, after
 
 
-@contextmanager
-def rows_from(first: int | None) -> Iterator[None]:
-    """Inside, row 0 is the row that is called `first` outside."""
-    try:
-        yield
-    except RowError as error:
-        error.shift(first or 0)
-        raise
+class rows_from:  # A class, since a generator would cost a one-row call several microseconds.
+    """Inside this context, row 0 is the row that is called `first` outside."""
+
+    def __init__(self, first: int | None) -> None:
+        self.first = first or 0
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, RowError):
+            error.shift(self.first)

@@ -16,6 +16,8 @@ def map_nest(function: Callable[..., Any], nest: Any, *others: Any) -> Any:
 
     Containers keep their types, so a network sees the structure that the user built.
     """
+    if isinstance(nest, Tensor):
+        return function(nest, *others)
     if isinstance(nest, Mapping):
         items = {key: map_nest(function, nest[key], *(o[key] for o in others)) for key in nest}
         return _like(nest, items)
@@ -62,6 +64,8 @@ def without_key(x: Any, key: str | None) -> Any:
 
 def leaves(nest: Any) -> list[Any]:
     """The leaves that have an axis of rows. A single number, text or None is a constant."""
+    if isinstance(nest, Tensor):
+        return [nest] if nest.ndim else []
     if isinstance(nest, Mapping) or _is_branch(nest):
         parts = nest.values() if isinstance(nest, Mapping) else nest
         return [leaf for part in parts for leaf in leaves(part)]
@@ -107,12 +111,14 @@ def join_rows(nests: Sequence[Any]) -> Any:
 
 def _is_branch(value: Any) -> bool:
     """Whether a list or tuple holds further leaves, and not rows of plain values."""
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, (list, tuple)):
         return False
     if hasattr(value, "_fields"):
         return True
-    first = next((part for part in value if part is not None), None)
-    return isinstance(first, Mapping) or bool(getattr(first, "shape", ())) or _is_branch(first)
+    for part in value:
+        if part is not None:
+            return bool(getattr(part, "shape", ())) or isinstance(part, Mapping) or _is_branch(part)
+    return False
 
 
 def _has_rows(leaf: Any) -> bool:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -40,8 +41,8 @@ class Batch(NamedTuple):
 
     def check_result(self, result: Tensor) -> None:
         """Refuse a network's result that is not one for each row."""
-        counts = row_counts(self.x) if self.y is None else [len(self.y)]
-        if len(result) not in counts:
+        counts = row_counts(self.x if self.y is None else self.y)
+        if result.shape[0] not in counts:
             raise ValueError(
                 f"net must give quantiles for each of the {counts[0]} rows, "
                 f"got shape {tuple(result.shape)}"
@@ -81,6 +82,7 @@ class Stream:
         self.source: Rows | Dataset | DataLoader = as_source(x, y, labelled)
         self.schema = _NO_SCHEMA
         self._receiver: Receiver | None = None
+        self._device: torch.device | None = None
         self._batch_size: int | None = None
         self._lengths: dict[str, int] = {}
         self.groups = None if groups is None else as_groups(groups)
@@ -107,9 +109,7 @@ class Stream:
     @property
     def device(self) -> torch.device:
         """Where the work is done: on the network's device, or else where x is."""
-        if self._receiver is not None and (device := self._receiver.device) is not None:
-            return device
-        return home(self.source.x if isinstance(self.source, Rows) else None)
+        return self._device or home(self.source.x if isinstance(self.source, Rows) else None)
 
     @property
     def unpadded_rows(self) -> slice:
@@ -140,7 +140,7 @@ class Stream:
     def feeding(self, receiver: Receiver, schema: Schema, batch_size: int | None = None) -> Self:
         """The same rows, encoded by `schema`, and cast, sized and placed for `receiver`."""
         stream = copy.copy(self)
-        stream._receiver, stream.schema = receiver, schema
+        stream._receiver, stream._device, stream.schema = receiver, receiver.device, schema
         stream._batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
         return stream
 
@@ -185,9 +185,9 @@ class Stream:
 
     def _run(self, task: Callable[[Batch], Any], part: Rows, first: int) -> list[Any]:
         try:
-            batch, origin = self.batch(part, first), home(part.x)
             with rows_from(first):
-                return [map_tensors(lambda tensor: move(tensor, origin), task(batch))]
+                result = task(self._prepare(part, slice(first, first + part.count)))
+            return [map_tensors(partial(move, device=home(part.x)), result)]
         except torch.OutOfMemoryError:
             if self._batch_size is not None or part.count <= 1 or not part.divisible:
                 raise
@@ -229,7 +229,7 @@ class Stream:
         if self._receiver is not None:
             x = self._receiver.cast(x)
             if not staying:
-                x, y = _send(x, y, self._receiver.device)
+                x, y = _send(x, y, self._device)
         groups = None if self.groups is None else self.groups[rows]
         return Batch(x, y, groups, None if self.weights is None else self.weights[rows], rows)
 
@@ -251,8 +251,10 @@ def _send(x: Nest, y: Tensor | None, device: torch.device | None) -> tuple[Nest,
 
 def home(x: Any) -> torch.device:
     """The device of x's first tensor; arrays and frames are on the CPU."""
-    tensors = (leaf for leaf in leaves(x) if isinstance(leaf, Tensor))
-    return next((tensor.device for tensor in tensors), torch.device("cpu"))
+    for leaf in leaves(x):
+        if isinstance(leaf, Tensor):
+            return leaf.device
+    return torch.device("cpu")
 
 
 def _too_short(name: str, length: int) -> str:

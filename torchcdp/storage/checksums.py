@@ -18,7 +18,7 @@ from torchcdp.storage.wrappers import plain_modules
 
 # Reading more numbers than this would cost a small call about as much as the network does.
 _READ_WHOLE = 2**19
-_SAMPLE_A_TENSOR = 256
+_SAMPLE_A_TENSOR = 64
 
 
 @dataclass
@@ -27,13 +27,15 @@ class Checksums:
 
     full: list[int] | None
     quick: int | None
-    # The tensors' identities and version counters when `full` last matched.
-    _verified: list[tuple] | None = field(default=None, compare=False, repr=False)
+    _verified: "_Snapshot | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, module: nn.Module) -> Self:
         tensors = _saved_tensors(module)
-        return cls(checksums(tensors), int(_quick_checksum(tensors)), _versions(tensors))
+        return cls(checksums(tensors), int(_quick_checksum(tensors)), _Snapshot(module))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_json() | {"_verified": None}  # A copy of the model has other tensors.
 
     def to_json(self) -> dict[str, Any]:
         return {"full": self.full, "quick": self.quick}
@@ -44,28 +46,45 @@ class Checksums:
         A large network is read whole only if `thorough`, or if torch has recorded a write. The
         sample catches unrecorded writes that change a tensor throughout, as training does.
         """
+        verified = self._verified
+        if verified is not None and not (thorough and verified.sampled) and verified.holds(module):
+            return True
         tensors = _saved_tensors(module)
         if self.full is None or len(tensors) != len(self.full):
             return False
-        if not tensors or not holds_data(tensors[0]):
+        if not all(map(holds_data, tensors)):
             return True
-        if int(_quick_checksum(tensors)) != self.quick:
-            return False
-        versions = _versions(tensors)
-        if versions != self._verified or (thorough and _is_large(tensors)):
-            if checksums(tensors) != self.full:
-                self._verified = None
-                return False
-            self._verified = versions
-        return True
+        self._verified = _Snapshot(module) if checksums(tensors) == self.full else None
+        return self._verified is not None
 
     def match_in_graph(self, module: nn.Module) -> Tensor:
         """The quick check alone, as a boolean tensor that a compiler can trace."""
         return _quick_checksum(_saved_tensors(module)) == (self.quick or 0)
 
 
+class _Snapshot:
+    """How a module's tensors stood when they were last read whole, for a cheap comparison."""
+
+    def __init__(self, module: nn.Module) -> None:
+        tensors = _saved_tensors(module)
+        self.sampled, self._versions = _is_large(tensors), _versions(module)
+        # Arrays that share the tensors' memory make the comparison a few calls of memcmp.
+        in_reach = all(t.is_cpu and not t.is_sparse and t.is_contiguous() for t in tensors)
+        self._arrays = list(map(_as_array, _samples(tensors))) if in_reach else None
+        self._values = self._read(module)
+
+    def holds(self, module: nn.Module) -> bool:
+        return _versions(module) == self._versions and self._read(module) == self._values
+
+    def _read(self, module: nn.Module) -> list[bytes] | int:
+        if self._arrays is None:
+            return int(_quick_checksum(_saved_tensors(module)))
+        return [array.tobytes() for array in self._arrays]
+
+
 def checksums(tensors: list[Tensor]) -> list[int]:
-    return [int(_sum_of_bits(_dense(tensor))) for tensor in tensors]
+    sums = [_sum_of_bits(_dense(tensor)) for tensor in tensors]
+    return torch.stack([part.to(sums[0].device) for part in sums]).tolist() if sums else []
 
 
 def _saved_tensors(module: nn.Module) -> list[Tensor]:
@@ -82,25 +101,42 @@ def _is_large(tensors: list[Tensor]) -> bool:
     return sum(tensor.numel() for tensor in tensors) > _READ_WHOLE
 
 
+def _samples(tensors: list[Tensor]) -> list[Tensor]:
+    """All values of a small network, and evenly spaced ones of a large one."""
+    flat = [_dense(tensor).reshape(-1) for tensor in tensors]
+    if not _is_large(tensors):
+        return flat
+    # An odd stride does not stay in one column of a matrix.
+    return [values[:: values.numel() // _SAMPLE_A_TENSOR | 1] for values in flat]
+
+
 def _quick_checksum(tensors: list[Tensor]) -> Tensor:
-    large, samples = _is_large(tensors), defaultdict(list)
-    for tensor in tensors:
-        values = _dense(tensor).reshape(-1)
-        if large:
-            # An odd stride does not stay in one column of a matrix.
-            values = values[:: values.numel() // _SAMPLE_A_TENSOR | 1]
-        samples[values.device].append(values.float())
-    sums = [_sum_of_bits(torch.cat(parts)) for parts in samples.values()]
+    by_device = defaultdict(list)
+    for values in _samples(tensors):
+        by_device[values.device].append(values.float())
+    sums = [_sum_of_bits(torch.cat(parts)) for parts in by_device.values()]
     if len(sums) == 1:
         return sums[0]
     return sum((part.cpu() for part in sums), torch.zeros((), dtype=torch.int64, device="cpu"))
 
 
-def _versions(tensors: list[Tensor]) -> list[tuple]:
-    return [
-        (id(t), t.dtype, t.is_sparse or t.data_ptr(), t.is_inference() or t._version)
-        for t in tensors
-    ]
+def _versions(module: nn.Module) -> list[tuple]:
+    """Where each of the module's tensors is, and how many writes torch has recorded for each."""
+    versions = []
+    modules: list[nn.Module | None] = [module]
+    for part in modules:
+        if part is not None:
+            modules += part._modules.values()
+            for name, t in (*part._parameters.items(), *part._buffers.items()):
+                if t is not None and name not in part._non_persistent_buffers_set:
+                    versions.append((t.is_sparse or t.data_ptr(), t.is_inference() or t._version))
+    return versions
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    """A view of the same bits, also of types that NumPy lacks."""
+    whole = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+    return tensor.view(whole[tensor.element_size()]).numpy()
 
 
 def _dense(tensor: Tensor) -> Tensor:

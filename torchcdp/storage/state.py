@@ -50,4 +50,8 @@ def load_plain_state(module: nn.Module, entries: Mapping[str, Tensor]) -> None:
 def _value(entry: Tensor | None) -> Any:
     if entry is None:
         return None
-    return unpack(entry) if entry.dtype == torch.uint8 else entry.to("cpu", copy=True).double()
+    if entry.dtype == torch.uint8:
+        return unpack(entry)
+    if not entry.is_floating_point():  # The checksum of format version 1 leaves out the types.
+        raise ValueError(f"the saved calibration is damaged: it holds {entry.dtype} values")
+    return entry.to("cpu", copy=True).double()
