@@ -1,7 +1,7 @@
 """The nested chain of sets through the DP's optimum, and the score that it defines."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.dp.backends import Backend, needs_operator, select, stepwise
-from torchcdp.dp.chunks import map_chunks
+from torchcdp.dp.backends import Backend, needs_operator, select
+from torchcdp.dp.chunks import map_chunks, row_chunks
 from torchcdp.dp.options import BACKENDS, OBJECTIVES, TAILS, BackendName, Objective, Tail
 from torchcdp.dp.scale import mass_position
-from torchcdp.dp.short_way import fall_back, optimal_runs, solved_runs, takes_short_way
+from torchcdp.dp.short_way import fall_back, optimal_runs, solved_runs
 from torchcdp.dp.tail import Tails
 from torchcdp.inputs.checks import as_real, check_choice, check_k, holds_data
 from torchcdp.inputs.devices import for_float64
@@ -80,8 +80,9 @@ class Chain:
             return self._call(torch.ops.torchcdp.chain_score, grid, y)
         grid = self._checked(grid)
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
-        row_bytes = _EDGE_BYTES[self.objective] * grid.shape[1] + _LABEL_BYTES * labels.shape[1]
-        (scores,) = map_chunks(self._scores, row_bytes, grid, labels)
+        backend = select(self.backend, grid.device)
+        row_bytes = self._grid_bytes(backend, grid) + _LABEL_BYTES * labels.shape[1]
+        (scores,) = map_chunks(partial(self._scores, backend), row_bytes, grid, labels)
         return scores.reshape(y.shape)
 
     def sets(self, grid: Tensor, thresholds: _Thresholds) -> IntervalSet:
@@ -106,15 +107,15 @@ class Chain:
             thresholds = torch.as_tensor(thresholds, dtype=torch.float64)
             if thresholds.ndim == 1 and holds_data(thresholds):
                 thresholds = thresholds.tolist()
-        row_bytes = _EDGE_BYTES[self.objective] * grid.shape[1]
+        backend = select(self.backend, grid.device)
         if isinstance(thresholds, list):
-            row_bytes += _SLOT_BYTES * len(thresholds) * self.k
-            return IntervalSet(
-                *map_chunks(partial(self._ends, thresholds=thresholds), row_bytes, grid)
-            )
-        limits = thresholds.detach().to(grid.device).expand(grid.shape[0], -1)
-        row_bytes += _SLOT_BYTES * limits.shape[1] * self.k
-        return IntervalSet(*map_chunks(self._ends, row_bytes, grid, limits))
+            count, batches = len(thresholds), [grid]
+            ends = partial(self._ends, backend, thresholds=thresholds)
+        else:
+            count, ends = thresholds.shape[-1], partial(self._ends, backend)
+            batches = [grid, thresholds.detach().to(grid.device).expand(grid.shape[0], -1)]
+        row_bytes = self._grid_bytes(backend, grid) + _SLOT_BYTES * count * self.k
+        return IntervalSet(*map_chunks(ends, row_bytes, *batches))
 
     def _call(self, operator: Any, grid: Tensor, other: Tensor) -> Any:
         settings = self.k, self.anchor, self.objective, self.backend, 0, self.tail
@@ -130,58 +131,58 @@ class Chain:
     def _most_runs(self) -> int:
         return min(self.k, self.anchor)
 
-    def _scores(self, grid: Tensor, y: Tensor) -> tuple[Tensor]:
-        backend = select(self.backend, grid.device)
+    def _grid_bytes(self, backend: Backend, grid: Tensor) -> int:
+        return grid.shape[1] * getattr(backend, "EDGE_BYTES", _EDGE_BYTES[self.objective])
+
+    def _scores(self, backend: Backend, grid: Tensor, y: Tensor) -> tuple[Tensor]:
         edges, runs = optimal_runs(backend, grid, self.anchor, self._most_runs)
-        scores, top = _kernel(backend, "read_scores")(edges, runs, self.anchor, self.objective, y)
+        scores, top = backend.read_scores(edges, runs, self.anchor, self.objective, y)
         outside = (y < edges[:, :1]) | (y > edges[:, -1:])
         if not holds_data(y):
             return (self._tails(edges, top).score(y).where(outside, scores),)
         rows, columns = outside.nonzero(as_tuple=True)
-        if len(rows):
-            tails = self._tails(edges, top, rows)
-            scores[rows, columns] = tails.score(y[rows, columns, None])[:, 0]
+        for part in row_chunks(rows, _LABEL_BYTES) if len(rows) else []:
+            own = rows[part], columns[part]
+            scores[own] = self._tails(edges, top, rows[part]).score(y[own][:, None])[:, 0]
         return (scores,)
 
-    def _ends(self, grid: Tensor, thresholds: _Thresholds) -> Sequence[Tensor]:
-        backend, k = select(self.backend, grid.device), self._most_runs
-        read = partial(
-            _kernel(backend, "read_sets"),
-            anchor=self.anchor,
-            objective=self.objective,
-            thresholds=thresholds,
-        )
-        # Shared conditional thresholds stand for the same positions in every row.
-        within = (
-            self.objective == "conditional"
-            and isinstance(thresholds, list)
-            and all(threshold <= 1 for threshold in thresholds)
-        )
-        if within and hasattr(backend, "short_sets") and takes_short_way(backend, grid):
-            positions = [mass_position(threshold, grid.shape[1] - 1) for threshold in thresholds]
-            *ends, certified = backend.short_sets(grid, k, self.anchor, positions)
-            fall_back(
-                grid,
-                certified,
-                ends,
-                lambda rest, _: read(*solved_runs(backend, rest, self.anchor, k))[:2],
-            )
+    def _ends(self, backend: Backend, grid: Tensor, thresholds: _Thresholds) -> Sequence[Tensor]:
+        """The lower and upper ends `(B, m, k)` for one chunk."""
+        # Shared conditional thresholds up to 1 keep every set within its grid.
+        shared = thresholds if isinstance(thresholds, list) else []
+        within = self.objective == "conditional" and shared and all(t <= 1 for t in shared)
+        if within and hasattr(backend, "short_sets") and not grid.is_meta:
+            ends = self._fused_ends(backend, grid, shared)
         else:
-            edges, runs = optimal_runs(backend, grid, self.anchor, k)
-            *ends, top = read(edges, runs)
+            edges, runs = optimal_runs(backend, grid, self.anchor, self._most_runs)
+            *ends, top = backend.read_sets(edges, runs, self.anchor, self.objective, thresholds)
             if not within:
-                # A set that has left its grid is one piece.
-                limits = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
-                distance = self._tails(edges, top).distance(limits)
-                ends[0][..., 0].sub_(distance)
-                ends[1][..., 0].add_(distance)
-        return ends if k == self.k else [pad(end, (0, self.k - k), value=math.nan) for end in ends]
+                self._widen(ends, edges, top, thresholds)
+        spare = self.k - self._most_runs
+        return [pad(end, (0, spare), value=math.nan) for end in ends] if spare else ends
+
+    def _fused_ends(self, backend: Backend, grid: Tensor, thresholds: list[float]) -> list[Tensor]:
+        def long_way(rest: Tensor, _: Tensor) -> Sequence[Tensor]:
+            edges, runs = solved_runs(backend, rest, self.anchor, self._most_runs)
+            return backend.read_sets(edges, runs, self.anchor, self.objective, thresholds)[:2]
+
+        positions = [mass_position(threshold, grid.shape[1] - 1) for threshold in thresholds]
+        *ends, certified = backend.short_sets(grid, self._most_runs, self.anchor, positions)
+        fall_back(grid, certified, ends, long_way)
+        return ends
+
+    def _widen(
+        self, ends: list[Tensor], edges: Tensor, top: Tensor, thresholds: _Thresholds
+    ) -> None:
+        """Add the tails in place. A set that reaches past its grid is one piece."""
+        limits = torch.as_tensor(thresholds, dtype=torch.float64, device=edges.device)
+        # A GPU would have to wait for this answer, which costs more than the tails do.
+        if edges.is_cpu and holds_data(edges) and not (limits > top).any():
+            return
+        distance = self._tails(edges, top).distance(limits)
+        ends[0][..., 0].sub_(distance)
+        ends[1][..., 0].add_(distance)
 
     def _tails(self, edges: Tensor, top: Tensor, rows: Tensor | slice = slice(None)) -> Tails:
         first, last = edges[rows, :1].double(), edges[rows, -1:].double()
         return Tails(first, last, top[rows], edges.shape[1] - 1, self.objective, self.tail)
-
-
-def _kernel(backend: Backend, name: str) -> Callable[..., Any]:
-    """A back end's own `read_sets` or `read_scores`, or else the one built from its stages."""
-    return getattr(backend, name, None) or partial(getattr(stepwise, name), backend)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp.backends import Backend
+from torchcdp.dp.chunks import map_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.inputs.checks import holds_data
 from torchcdp.inputs.errors import RowError
@@ -27,16 +28,11 @@ def rounding_margin(count: int, dtype: torch.dtype) -> float:
     return math.expm1(drift) * math.exp(drift)
 
 
-def takes_short_way(backend: Backend, grid: Tensor) -> bool:
-    """Whether the rows that fall back can be picked out, which needs their values."""
-    return holds_data(grid) or (getattr(backend, "TRACES_SHORT_WAY", False) and not grid.is_meta)
-
-
 def optimal_runs(
     backend: Backend, grid: Tensor, count: int, k: int, name: str = "quantiles"
 ) -> tuple[Tensor, Tensor]:
     """Check and sort grids `(B, L + 1)`; also return the best runs `(B, k, 2)` of `count` cells."""
-    if not (hasattr(backend, "narrowest") and takes_short_way(backend, grid)):
+    if grid.is_meta:  # It has no values by which to pick rows.
         return solved_runs(backend, grid, count, k, name)
     runs, certified = backend.narrowest(grid, count, k)
     edges = grid
@@ -71,7 +67,9 @@ def fall_back(
     if holds_data(grid) and not len(rows):
         return
     try:
-        parts = long_way(grid.index_select(0, rows), rows)
+        # The long way works on a copy of its rows, and on their widths.
+        row_bytes = 2 * grid.shape[1] * grid.element_size()
+        parts = map_chunks(lambda own: long_way(grid.index_select(0, own), own), row_bytes, rows)
     except RowError as error:
         place = error.args[1]
         error.shift(int(rows[place]) - place)

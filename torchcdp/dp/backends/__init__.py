@@ -1,4 +1,4 @@
-"""The kernels that a back end provides, and the choice between back ends."""
+"""Internal: the kernels that a back end provides, and the choice between back ends."""
 
 import importlib
 from collections.abc import Sequence
@@ -7,15 +7,15 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
-from torchcdp.dp.backends.stepwise import Walk
-from torchcdp.dp.options import BACKENDS, Objective
+from torchcdp.dp.options import BACKENDS, BackendName, Objective
 from torchcdp.inputs.checks import check_choice
-
-__all__ = ["BACKENDS", "Backend", "Walk", "needs_operator", "select"]
 
 
 class Backend(Protocol):
-    """Kernels on unchecked input. All back ends return the same integers, bit for bit."""
+    """The kernels. All back ends give the same runs, sets and scores, bit for bit.
+
+    A back end may also state `EDGE_BYTES`, its working memory for each edge of a grid.
+    """
 
     def solve(
         self, start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]
@@ -71,11 +71,14 @@ class Backend(Protocol):
     ) -> tuple[Tensor, Tensor]:
         """The scores of float64 `y` `(B, m)` on that chain, and those `(B, 1)` of the whole grids.
 
-        The score of a y outside its grid means nothing.
+        A y outside its grid gets NaN.
         """
 
+    def locate(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Optional: each `locating.Location` `(B, 5)`, and which rows are sorted and finite."""
 
-def select(name: str, device: torch.device) -> Backend:
+
+def select(name: BackendName, device: torch.device) -> Backend:
     """Load a back end for tensors on `device`; a missing one fails only when asked for."""
     check_choice(name, "backend", BACKENDS)
     if name == "auto":
@@ -94,7 +97,7 @@ def select(name: str, device: torch.device) -> Backend:
     return cast(Backend, module)
 
 
-def needs_operator(name: str) -> bool:
+def needs_operator(name: BackendName) -> bool:
     """Whether a tracer is at work that must see the back end as one call to `ops`.
 
     Only `torch.export` looks inside, and only the torch back end: its program then stands alone.

@@ -6,6 +6,7 @@ a whole row. The compiler also vectorizes a maximum of integers, and not one of 
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -24,3 +25,29 @@ def to_bits(_: Any, value: Any) -> Any:
 def from_bits(_: Any, bits: Any) -> Any:
     """The float that is as wide as the integer."""
     return (types.float32 if bits.bitwidth == 32 else types.float64)(bits), _reinterpret
+
+
+@intrinsic
+def mask_below(_: Any, values: Any, first: Any, cut: Any) -> Any:
+    """64 bits, of which bit i says whether the unsigned `values[first + i]` is below `cut`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        vector, index = ir.VectorType(arguments[2].type, 64), ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
+        cuts = builder.insert_element(vector(None), arguments[2], index(0))
+        cuts = builder.shuffle_vector(cuts, cuts, ir.VectorType(index, 64)(None))
+        below = builder.icmp_unsigned("<", builder.load(address, align=1), cuts)
+        return builder.bitcast(below, ir.IntType(64))
+
+    return types.uint64(values, types.int64, values.dtype), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64 if bits.signed else types.uint64), generate

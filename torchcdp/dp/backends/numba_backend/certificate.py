@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
-from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, mask_below, to_bits
 from torchcdp.dp.grids import widest_gap
 from torchcdp.dp.short_way import rounding_margin
 
@@ -21,8 +21,8 @@ def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
     limit, margin = widest_gap(grid.dtype, n), rounding_margin(count, grid.dtype)
 
     def task(grid: np.ndarray, runs: np.ndarray, certified: np.ndarray) -> None:
-        widths = np.empty(n - 1, f"u{grid.itemsize}")
-        _narrowest(grid, count, limit, margin, widths, runs, certified)
+        padded = np.full(n + -n % 64, -1, f"i{grid.itemsize}").view(f"u{grid.itemsize}")
+        _narrowest(grid, count, limit, margin, padded, runs, certified)
 
     over_rows(task, grid, runs, certified, least=2048)
     return torch.from_numpy(runs), torch.from_numpy(certified)
@@ -34,12 +34,13 @@ def _narrowest(
     count: int,
     limit: float,
     margin: float,
-    widths: np.ndarray,
+    padded: np.ndarray,
     runs: np.ndarray,
     certified: np.ndarray,
 ) -> None:
-    """`widths` is room for the bits of one row's widths."""
-    cells = len(widths)
+    """`padded` is room for the bits of a row's widths, then all ones up to a multiple of 64."""
+    cells = grid.shape[1] - 1
+    widths = padded[:cells]
     for row in range(len(grid)):
         edges = grid[row]
         widest = widths.dtype.type(0)
@@ -64,7 +65,7 @@ def _narrowest(
             runs[row, 0, 0], runs[row, 0, 1] = first, stop
         else:
             cut = _find_cut(widths, cells - count, cut, reached, widest)
-            if cut == 0 or not _collect(widths, cut, count, runs[row]):
+            if cut == 0 or not _collect(padded, cut, count, runs[row]):
                 certified[row] = False
                 continue
         # The first `count` cells of no width are the DP's answer too, as their sum is exact.
@@ -111,19 +112,24 @@ def _find_cut(widths: np.ndarray, spare: int, low: int, reached: int, widest: in
 
 
 @helper
-def _collect(widths: np.ndarray, cut: int, count: int, runs: np.ndarray) -> bool:
+def _collect(padded: np.ndarray, cut: int, count: int, runs: np.ndarray) -> bool:
     """Write the runs of the first `count` cells below `cut`; False if they are too many."""
-    cell = 0
-    for slot in range(len(runs)):
-        while widths[np.uintp(cell)] >= cut:
-            cell += 1
-        first = cell
-        while cell < first + count and widths[np.uintp(cell)] < cut:
-            cell += 1
-        runs[slot, 0], runs[slot, 1] = first, cell
-        count -= cell - first
-        if count == 0:
-            return True
+    one, end, previous = np.uint64(1), 0, np.uint64(0)
+    for first in range(0, len(padded), 64):
+        kept = mask_below(padded, first, cut)
+        # A run starts or stops wherever a cell differs from the one before it.
+        changes, previous = kept ^ (kept << one | previous), kept >> np.uint64(63)
+        while changes:
+            if end == 2 * len(runs):
+                return False
+            edge = first + lowest_bit(changes)
+            if end & 1:
+                edge = min(edge, runs[end >> 1, 0] + count)
+                count -= edge - runs[end >> 1, 0]
+            runs[end >> 1, end & 1] = edge
+            if count == 0:
+                return True
+            changes, end = changes & (changes - one), end + 1
     return False
 
 

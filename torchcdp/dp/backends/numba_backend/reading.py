@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
-from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, to_bits
 from torchcdp.dp.backends.numba_backend.walking import (
     cell_of,
     end_of,
@@ -159,12 +159,14 @@ def _read_scores(
                 scores[row, column] = (step * ticks + tick) / (cells * ticks)
             else:
                 scores[row, column] = from_bits(begins[step] + tick)
+            if not edges[0] <= label <= edges[cells]:
+                scores[row, column] = math.nan
 
 
 @helper
 def _step(position: int, ticks: int) -> int:
     """The step that is under way at a position, or has just ended there."""
-    return np.int64(np.uint32(max(position - 1, 0)) // np.uint32(ticks))
+    return max(position - 1, 0) >> lowest_bit(ticks)
 
 
 @helper

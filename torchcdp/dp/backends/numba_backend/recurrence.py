@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
 from torchcdp.dp.backends.numba_backend.simd import sweep
-from torchcdp.dp.backends.traceback_size import check_table, index_dtype
+from torchcdp.dp.backends.traceback_size import check_traceback, index_dtype
 from torchcdp.dp.chunks import working_bytes
 
 _LANES = 32
@@ -20,7 +20,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     k, spare = max(budgets), items - min(counts)
     dtype = index_dtype(items - 1)
     size = k * max(counts) * ((spare + 1) * dtype.itemsize + start.element_size())
-    check_table(size, items, k)
+    check_traceback(size, items, k)
     # With s items skipped, no query needs more than reach[s] covered ones.
     reach = np.zeros(spare + 1, np.int64)
     for count in sorted(counts):
