@@ -7,18 +7,21 @@ As tensor operations they take longer than the layers between them. Those operat
 import math
 from functools import cache, partial
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp._kernels import kernel, over_rows
+from torchcdp._kernels import helper, kernel, over_rows
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
 from torchcdp.nn.warp import REACH, Warp
 
 _f32 = np.float32
 _LOW, _SPAN = _f32(mixture.MIN_LOG_SCALE), _f32(mixture.MAX_LOG_SCALE - mixture.MIN_LOG_SCALE)
+_LOG2_E = _f32(1 / math.log(2))
+# The quartic through 2**u at the Chebyshev points of [-1/2, 1/2].
+_POINTS = np.cos(np.pi * np.arange(0.5, 5) / 5) / 2
+_POWER = tuple(_f32(c) for c in np.polyfit(_POINTS, 2**_POINTS, 4)[::-1])
 _LANES = 32  # A loop over a multiple of this many values runs in whole vectors.
 
 
@@ -66,31 +69,35 @@ def _expand(x: np.ndarray, constants: np.ndarray, ramps: int, result: np.ndarray
             result[row, i] = _f32(flag) - _f32(mean[i])
 
 
-@numba.njit(inline="always")
+@helper
 def _least(a: np.float32, b: np.float32) -> np.float32:
     """Unlike `min`, which must pass NaN on, this is one instruction."""
     return a if a < b else b
 
 
-@numba.njit(inline="always")
+@helper
 def _most(a: np.float32, b: np.float32) -> np.float32:
     return a if a > b else b
 
 
-@numba.njit(inline="always")
-def _exp(x: np.float32) -> np.float32:
-    """Within 3 parts in a million for |x| <= 20, and flat beyond. Unlike libm's, it vectorizes."""
-    x = _most(_least(x, _f32(20)), _f32(-20))
+@helper
+def _exp2(x: np.float32) -> np.float32:
+    """2**x to 4 parts in a million, and flat for |x| > 30. Unlike libm's, it vectorizes."""
+    x = _most(_least(x, _f32(30)), _f32(-30))
     # Adding 1.5 * 2**23 rounds to a whole number, and leaves that in the lowest bits.
-    shifted = x * _f32(1 / math.log(2)) + _f32(1.5 * 2**23)
-    u = x - (shifted - _f32(1.5 * 2**23)) * _f32(math.log(2))
-    series = _f32(1 / 6) + u * (_f32(1 / 24) + u * _f32(1 / 120))
-    series = _f32(1) + u * (_f32(1) + u * (_f32(1 / 2) + u * series))
+    shifted = x + _f32(1.5 * 2**23)
+    u = x - (shifted - _f32(1.5 * 2**23))
+    series = _POWER[0] + u * (_POWER[1] + u * (_POWER[2] + u * (_POWER[3] + u * _POWER[4])))
     doublings = _f32(shifted).view(np.int32) << 23
     return np.int32(_f32(series).view(np.int32) + doublings).view(_f32)
 
 
-@numba.njit(inline="always")
+@helper
+def _exp(x: np.float32) -> np.float32:
+    return _exp2(x * _LOG2_E)
+
+
+@helper
 def _log(x: np.float32) -> np.float32:
     """Within 1e-6: take out powers of two until x is near 1, then sum the series of atanh."""
     bits = _f32(x).view(np.int32)
@@ -101,14 +108,14 @@ def _log(x: np.float32) -> np.float32:
     return _f32(np.int32(doublings)) * _f32(math.log(2)) + u * series
 
 
-@numba.njit(inline="always")
-def _padded(rows: int, size: int) -> np.ndarray:
-    return np.zeros((rows, -(-size // _LANES) * _LANES), _f32)
+@helper
+def _padded(size: int) -> int:
+    return -(-size // _LANES) * _LANES
 
 
-@numba.njit(inline="always")
+@helper
 def _unpack(raw: np.ndarray, spread: np.ndarray, parts: np.ndarray) -> None:
-    """Fill `parts` with each component's weight, location and scale, for `raw` (members, 3 K + 2)."""
+    """Fill `parts` with the weights, locations and scales of `raw` (members, 3 K + 2)."""
     members, k = len(raw), len(spread)
     weight, location, scale = parts[0], parts[1], parts[2]
     for m in range(members):
@@ -133,7 +140,7 @@ def _unpack(raw: np.ndarray, spread: np.ndarray, parts: np.ndarray) -> None:
             weight[m * k + c] *= share
 
 
-@numba.njit(inline="always")
+@helper
 def _probe(parts: np.ndarray, offsets: np.ndarray, tail: np.float32, probes: np.ndarray) -> None:
     """Fill `probes` with points around every component, the CDF there, and its logit."""
     each, k = offsets.shape
@@ -148,21 +155,23 @@ def _probe(parts: np.ndarray, offsets: np.ndarray, tail: np.float32, probes: np.
     points[each * k], points[each * k + 1] = lowest, highest
     cdf[:] = 0
     for c in range(k):
-        mass, middle, rate = weight[c], location[c], _f32(1) / scale[c]
+        mass, middle, rate = weight[c], location[c], _LOG2_E / scale[c]
         for j in range(len(points)):
-            cdf[j] += mass / (_f32(1) + _exp((middle - points[j]) * rate))
+            cdf[j] += mass / (_f32(1) + _exp2((middle - points[j]) * rate))
     for j in range(len(points)):
         mass = _most(_least(cdf[j], _f32(1 - 1e-6)), _f32(1e-6))
         logit[j] = _log(mass / (_f32(1) - mass))
 
 
-@numba.njit(inline="always")
+@helper
 def _bracket(probes: np.ndarray, count: int, n: int, nearest: np.ndarray) -> None:
     """Find the probes on either side of each level, with no sort, as the levels are evenly spaced.
 
     `nearest` gets the point and the logit below level i at i, and those above it at i + 1.
     """
-    nearest[:2], nearest[2:] = -math.inf, math.inf
+    for i in range(n + 1):
+        nearest[0, i] = nearest[1, i] = -math.inf
+        nearest[2, i] = nearest[3, i] = math.inf
     for j in range(count):
         slot = np.uintp(min(max(int(probes[1, j] * _f32(n) + _f32(0.5)), 0), n))
         point, logit = probes[0, j], probes[2, j]
@@ -189,8 +198,9 @@ def _grid(
 ) -> None:
     n, count, steps = len(wanted), offsets.size + 2, knots.shape[1] - 1
     tail = _f32(math.log(2 * n) + 0.5)
-    parts, probes = _padded(3, offsets.shape[1]), _padded(3, count)
-    nearest, z = _padded(4, n + 1), np.empty(n, _f32)
+    parts = np.zeros((3, _padded(offsets.shape[1])), _f32)
+    probes = np.zeros((3, _padded(count)), _f32)
+    nearest, z = np.empty((4, n + 1), _f32), np.empty(n, _f32)
     for row in range(len(raw)):
         cells, broken = raw[row].reshape(-1), False
         for i in range(len(cells)):

@@ -75,7 +75,7 @@ class TabularNet(Head):
         return net
 
     def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each member's mixtures (members, B, [outputs,] K), for its own inputs (members, B, width)."""
+        """Mixtures (members, B, [outputs,] K) for each member's inputs (members, B, width)."""
         raw = self._layers(inputs)
         return mixture.unpack(raw if self.config["outputs"] else raw.squeeze(2))
 
@@ -87,7 +87,7 @@ class TabularNet(Head):
         for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
             assert weight is not None and bias is not None
             h = torch.baddbmm(bias, h.relu_() if i else h.to(weight), weight)
-        return h.unflatten(2, (self.config["outputs"] or 1, -1))
+        return h.unflatten(2, (self.config["outputs"] or 1, 3 * self.config["components"] + 2))
 
     def _raw(self, features: Nest) -> Tensor:
         x = as_table(features)
