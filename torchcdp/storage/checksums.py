@@ -68,7 +68,7 @@ class _Snapshot:
     def __init__(self, module: nn.Module) -> None:
         tensors = _saved_tensors(module)
         self.sampled, self._versions = _is_large(tensors), _versions(module)
-        # Arrays that share the tensors' memory make the comparison a few calls of memcmp.
+        # Arrays that share the tensors' memory can be summed with no copy and no call to torch.
         in_reach = all(t.is_cpu and not t.is_sparse and t.is_contiguous() for t in tensors)
         self._arrays = list(map(_as_array, _samples(tensors))) if in_reach else None
         self._values = self._read(module)
@@ -76,10 +76,10 @@ class _Snapshot:
     def holds(self, module: nn.Module) -> bool:
         return _versions(module) == self._versions and self._read(module) == self._values
 
-    def _read(self, module: nn.Module) -> list[bytes] | int:
+    def _read(self, module: nn.Module) -> list[np.integer] | int:
         if self._arrays is None:
             return int(_quick_checksum(_saved_tensors(module)))
-        return [array.tobytes() for array in self._arrays]
+        return [np.add.reduce(array) for array in self._arrays]
 
 
 def checksums(tensors: list[Tensor]) -> list[int]:
@@ -133,10 +133,11 @@ def _versions(module: nn.Module) -> list[tuple]:
     return versions
 
 
-def _as_array(tensor: Tensor) -> np.ndarray:
-    """A view of the same bits, also of types that NumPy lacks."""
+def _as_array(values: Tensor) -> np.ndarray:
+    """A view of the same bits as integers: of 64 bits where that fits, which add up fastest."""
     whole = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-    return tensor.view(whole[tensor.element_size()]).numpy()
+    array = values.view(whole[values.element_size()]).numpy()
+    return array.view(np.int64) if array.flags.c_contiguous and array.nbytes % 8 == 0 else array
 
 
 def _dense(tensor: Tensor) -> Tensor:
