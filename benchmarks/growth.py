@@ -4,6 +4,7 @@ python benchmarks/growth.py [device=cuda]    # needs the `bench` extra
 """
 
 import math
+from functools import partial
 
 import numba
 import numpy as np
@@ -12,10 +13,20 @@ from lightgbm import LGBMRegressor
 from mapie.regression import ConformalizedQuantileRegressor
 from markdown_table import print_table
 from quantile_forest import RandomForestQuantileRegressor
-from timing import calibrated, draws, hardware, parse_options, seconds
+from timing import (
+    calibrated,
+    calibrated_on,
+    draws,
+    fitted_network,
+    hardware,
+    parse_options,
+    reference_case,
+    seconds,
+)
 
 import torchcdp
 from torchcdp.data import synthetic
+from torchcdp.dp.grids import default_levels
 
 REFERENCE = {"rows": 65_536, "quantiles": 129, "k": 4, "threads": torch.get_num_threads()}
 SWEEPS = {
@@ -44,20 +55,26 @@ def algorithm_1(y: np.ndarray, count: int, k: int) -> float:
     return dp[:, :, count].min()
 
 
-def predict_seconds(device: str, rows: int, quantiles: int, k: int, threads: int) -> float:
+def predict_seconds(device: str, rows: int, quantiles: int, k: int, threads: int) -> list[float]:
+    """The time for a network's grids, and for sorted samples."""
+    x, _, y = reference_case(8192, device)
+    smooth = fitted_network(device).quantiles(x, default_levels(quantiles)).float()
+    ragged = draws(len(x), quantiles, device).sort().values
+    models = calibrated_on(smooth, y, k=k), calibrated(quantiles, device, k=k)
     torch.set_num_threads(threads)
-    grid, model = draws(rows, quantiles, device).sort().values, calibrated(quantiles, device, k=k)
-    return seconds(lambda: model.predict(grid), device=device, repeats=5)[0]
+    grids = (grid.repeat(math.ceil(rows / len(x)), 1)[:rows] for grid in (smooth, ragged))
+    tasks = [partial(model.predict, grid) for model, grid in zip(models, grids, strict=True)]
+    return seconds(*tasks, device=device, repeats=3)
 
 
 def growth(device: str) -> None:
     table = []
     for name, values in SWEEPS.items():
-        times = [predict_seconds(device, **{**REFERENCE, name: value}) for value in values]
-        reference = times[values.index(REFERENCE[name])]
-        ratios = [f"{time / reference:.3g}" for time in times]
-        table.append([name, " / ".join(f"{value:,}" for value in values), " / ".join(ratios)])
-    print_table(["varied", "values", "time against the reference case"], table)
+        times = np.array([predict_seconds(device, **{**REFERENCE, name: v}) for v in values])
+        ratios = times / times[values.index(REFERENCE[name])]
+        cells = [" / ".join(f"{ratio:.2g}" for ratio in column) for column in ratios.T]
+        table.append([name, " / ".join(f"{value:,}" for value in values), *cells])
+    print_table(["varied", "values", "a network's grids", "sorted samples"], table)
 
 
 def literal_algorithm() -> None:
@@ -87,8 +104,7 @@ def peers(device: str) -> None:
     forest = RandomForestQuantileRegressor(min_samples_leaf=5, n_jobs=-1, random_state=0).fit(
         *train
     )
-    model = torchcdp.ConformalRegressor().to(device)
-    model.fit(*train, progress=False).calibrate(*calibration)
+    model = fitted_network(device)
     tasks = {
         "torchcdp, default network, k = 4": lambda: model.predict(test),
         "MAPIE's CQR on LightGBM, 3 x 300 trees": lambda: mapie.predict_interval(test),
