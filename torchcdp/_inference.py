@@ -76,7 +76,7 @@ class Pass:
             scores = rule_for(grid.shape[1:]).score(grid, batch.y, self.backend)
             if sum(y.numel() for _, y in glimpses) < _PLAUSIBILITY_LABELS:
                 glimpses.append((grid[:_PLAUSIBILITY_LABELS], batch.y[:_PLAUSIBILITY_LABELS]))
-            return batch.y, scores, *places(_sorted(grid), batch.y)
+            return batch.y, scores, *self._places(grid, batch.y)
 
         learning = self.stream.schema.seen.learning("calibrate", True, self.stream.device)
         y, scores, first, last = (result.cpu() for result in self._map(measure, learning))
@@ -114,7 +114,7 @@ class Pass:
         def locate(grid: Tensor, batch: Any) -> tuple[Tensor, Tensor]:
             assert calibration is not None
             calibration.rule_for(grid.shape[1:])
-            return places(_sorted(grid), batch.y)
+            return self._places(grid, batch.y)
 
         if calibration is None:
             return self._map(own)
@@ -150,6 +150,10 @@ class Pass:
     def _takes_features(self) -> bool:
         """False where x is another model's quantiles, which may lie anywhere."""
         return self.forecaster.frame_use != "values"
+
+    def _places(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        with numbering_rows(grid):
+            return places(grid, y, self.backend)
 
     def _on_rows(self, read: Callable[..., Tensor], grid: Tensor, points: Tensor) -> Tensor:
         """Read each output's grid as the distribution of a row of its own."""

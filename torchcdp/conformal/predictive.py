@@ -6,35 +6,29 @@ on a point mass has a whole stretch of places, and a calibration row draws one o
 The places of exchangeable rows are exchangeable, so their ranks are valid for any network.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchcdp.conformal.scores import RankedScores, Thresholds
+from torchcdp.dp import BackendName
+from torchcdp.dp.locating import locate
 from torchcdp.inputs.groups import Group
 
 # Covers the rounding between a label and its place, so that a quantile never falls an ulp short.
 _MARGIN = 1e-12
 
 
-def places(grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The first and last place `(*,)` of labels `(*,)` in sorted grids `(*, n)`."""
-    grid, y, cells = grid.contiguous(), y[..., None], grid.shape[-1] - 1
-    # Rounded down, y compares with the quantiles as it did, and the grid needs no wider copy.
-    rounded = y.to(grid.dtype)
-    rounded = rounded.where(rounded <= y, rounded.nextafter(rounded.new_full((), -math.inf)))
-    at_most = torch.searchsorted(grid, rounded, right=True)
-    below = torch.searchsorted(grid, rounded).where(rounded == y, at_most)
-
-    low = grid.gather(-1, (at_most - 1).clamp(0, cells)).double()
-    high = grid.gather(-1, at_most.clamp(max=cells)).double()
+def places(grid: Tensor, y: Tensor, backend: BackendName) -> tuple[Tensor, Tensor]:
+    """The first and last place `(*,)` of labels `(*,)` in grids `(*, n)`."""
+    cells, labels = grid.shape[-1] - 1, y.flatten()
+    below, at_most, low, high, spread = locate(grid.flatten(0, -2), labels, backend)
     outside = (at_most == 0) | (at_most > cells)
-    width = (high - low).where(~outside, _range(grid) / cells)
-    last = (at_most - 1).clamp(min=0) + (y - low) / width
+    width = (high - low).where(~outside, _positive(spread) / cells)
+    last = (at_most - 1).clamp(min=0) + (labels - low) / width
     first = last.where(below == at_most, below)
-    return (1 + first / cells)[..., 0], (1 + last / cells)[..., 0]
+    return (1 + first / cells).view(y.shape), (1 + last / cells).view(y.shape)
 
 
 def values_at(grid: Tensor, place: Tensor) -> Tensor:
@@ -43,12 +37,13 @@ def values_at(grid: Tensor, place: Tensor) -> Tensor:
     inside = (place.clamp(1, 2) - 1) * cells
     cell = inside.long().clamp(max=cells - 1)
     low, high = grid.gather(-1, cell).double(), grid.gather(-1, cell + 1).double()
-    return low.lerp(high, inside - cell) + (place - place.clamp(1, 2)) * _range(grid)
+    spread = _positive(grid[..., -1:].double() - grid[..., :1].double())
+    return low.lerp(high, inside - cell) + (place - place.clamp(1, 2)) * spread
 
 
-def _range(grid: Tensor) -> Tensor:
-    span = grid[..., -1:].double() - grid[..., :1].double()
-    return span.where(span > 0, 1.0)
+def _positive(spread: Tensor) -> Tensor:
+    """A grid that is a single point measures distances in the target's own unit."""
+    return spread.where(spread > 0, 1.0)
 
 
 class PredictiveSystem:

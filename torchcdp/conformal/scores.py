@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,9 +55,13 @@ class RankedScores:
         weights = torch.ones_like(columns[0]) if weights is None else weights
 
         def pool(column: Tensor, rows: Tensor | slice) -> _Pool:
-            ordered, order = column[rows].sort(stable=True)  # NaN comes last.
-            known = slice(len(ordered) - int(ordered.isnan().sum()))
-            return _Pool(*tie_ranges(ordered[known], slack, top), weights[rows][order[known]])
+            # NumPy sorts several times faster than torch. NaN comes last.
+            own, shares = column[rows].numpy(), weights[rows]
+            if self._weighted:
+                shares = shares[torch.from_numpy(own.argsort(kind="stable"))]
+            known = int((own == own).sum())
+            ordered = torch.from_numpy(np.sort(own)[:known])
+            return _Pool(*tie_ranges(ordered, slack, top), shares[:known])
 
         self._pools = {
             group: [pool(column, rows) for column in columns]
