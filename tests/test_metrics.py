@@ -77,12 +77,22 @@ def test_the_interval_of_coverage_is_wilsons(covered, rows):
     assert metrics.coverage_interval(*twice, 0.9) == pytest.approx(tuple(expected))
 
 
+def test_the_interval_widens_as_far_as_a_subjects_rows_agree(generator):
+    covered, subjects = torch.rand(600, generator=generator) < 0.8, torch.arange(600) // 10
+    alike = metrics.coverage_interval(*hits(covered[subjects]), subjects=subjects)
+    assert alike == pytest.approx(metrics.coverage_interval(*hits(covered[:60])))
+    unrelated = metrics.coverage_interval(*hits(covered), subjects=subjects)
+    assert unrelated == pytest.approx(metrics.coverage_interval(*hits(covered)), abs=0.01)
+
+
 def test_several_outputs_leave_missing_labels_out():
     sets = IntervalSet(torch.zeros(4, 2, 1), torch.ones(4, 2, 1))
     y = [[0, 1], [0, 2], [1, NAN], [NAN, NAN]]
     assert metrics.coverage_by_output(sets, y) == [1, 0.5]
     figures = metrics.summary(sets, y)
     assert (figures["coverage"], figures["joint_coverage"]) == (4 / 5, 2 / 3)
+    two_of_three = metrics.coverage_interval(*hits(torch.tensor([True, True, False])))
+    assert metrics.coverage_interval(sets, y, joint=True) == pytest.approx(two_of_three)
     assert metrics.coverage_by_group(sets, y, list("abba")) == {"a": 1, "b": 2 / 3}
     assert metrics.coverage_by_size(sets, y) == {(1, 1): 4 / 5}
     with pytest.raises(ValueError, match="several levels"):

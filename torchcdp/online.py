@@ -3,16 +3,23 @@
 import copy
 import math
 import os
-from typing import Any, Self
+from dataclasses import asdict
+from typing import Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
-from torchcdp.conformal.adaptive import AdaptiveThreshold
+from torchcdp._warnings import warn
+from torchcdp.conformal.adaptive import AdaptiveRule, AdaptiveThresholds
+from torchcdp.conformal.scores import Thresholds
+from torchcdp.inputs.checks import check_flag, check_levels
 from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.types import Inputs, Labels, Probabilities
 from torchcdp.model import ConformalRegressor, restore
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
+from torchcdp.storage.state import plain_state
 
 __all__ = ["OnlineCalibrator"]
 
@@ -20,69 +27,177 @@ __all__ = ["OnlineCalibrator"]
 class OnlineCalibrator:
     """Adaptive conformal inference on a calibrated model: predict, see the labels, update.
 
-    Over T updates the mean miss rate is within (1 + step) / (step * T) of the model's alpha,
-    for any stream. The model itself is left as it is.
+    Each update moves the level by `step * (alpha - miss rate)`. Over T updates the mean miss rate
+    is then within (1 + step) / (step * T) of alpha, for any stream. Each output has a level of
+    its own, unless the model is joint. The model itself is left as it is.
 
     Args:
         model: Calibrated with neither groups nor weights. Its calibration scores, taken to be
             oldest first, start a sliding window of the same length.
         step: How far the level moves at an update. Larger follows faster and jitters more.
+        alpha: In place of the model's own. A sequence adds a last axis of nested sets.
+        finite: Where the level asks for more than the window's largest score, sets are the whole
+            line. With this they stay finite: the threshold goes past that score, twice as far
+            for each further miss. The bound grows by D / T, if D such doublings were needed.
+
+    Raises:
+        RuntimeError: If the model is not calibrated.
+        ValueError: For a bad option, or a model that has groups or weights.
     """
 
-    def __init__(self, model: ConformalRegressor, step: float = 0.01) -> None:
+    def __init__(
+        self,
+        model: ConformalRegressor,
+        step: float = 0.01,
+        *,
+        alpha: Probabilities | None = None,
+        finite: bool = False,
+    ) -> None:
         if not 0 < step < math.inf:
             raise ValueError(f"step must be a positive number, got {step!r}")
-        self.model = model
-        self._start = model.threshold
-        scores = model.calibration_scores.tolist()
-        self._rule = AdaptiveThreshold(scores, model.alpha, float(step), model.alpha)
+        self.model, self._start = model, (model.alpha, model._calibrated().thresholds)
+        alphas, self._many = check_levels(model.alpha if alpha is None else alpha, "alpha")
+        scores = model.calibration_scores
+        rule = AdaptiveRule(alphas, float(step), check_flag(finite, "finite"), len(scores))
+        columns = scores.reshape(len(scores), -1).T.tolist()
+        self._outputs = [AdaptiveThresholds(rule, column, alphas) for column in columns]
 
     @property
-    def level(self) -> float:
-        """The alpha at which the next sets are drawn; it may leave (0, 1) for a while."""
-        return self._rule.level
+    def level(self) -> float | Tensor:
+        """The alpha at which the next sets are drawn; it may leave (0, 1) for a while.
 
-    def predict(self, x: Any) -> IntervalSet:
-        """The sets `(B,)` at the current level."""
-        self._check_model()
-        return self.model.predict_at(x, self._rule.threshold)
+        It is a tensor `(H,)`, `(alphas,)` or `(H, alphas)` where there are several.
+        """
+        levels = _float64([output.levels for output in self._outputs]).squeeze(0)
+        levels = levels if self._many else levels[..., 0]
+        return levels if levels.ndim else levels.item()
 
-    def update(self, x: Any, y: Any = None) -> Self:
-        """Take one step on the miss rate of the rows last predicted, now that y is known."""
-        self._check_model()
-        self._rule.update(self.model.score(x, y).tolist())
+    def predict(self, x: Inputs, *, batch_size: int | None = None) -> IntervalSet:
+        """The sets at the current levels.
+
+        Args:
+            x, batch_size: New rows, as for the model's own `predict`.
+
+        Returns:
+            Float64 sets `(B,)` or `(B, H)`, with a last axis for a sequence of alphas.
+
+        Raises:
+            RuntimeError: If the model has changed.
+            ValueError: For bad rows.
+        """
+        return self._sets(Stream(x), [output.thresholds() for output in self._outputs], batch_size)
+
+    def update(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> Self:
+        """Take one step on the miss rate of the rows last predicted, now that y is known.
+
+        Args:
+            x, y, batch_size: Those rows. A NaN among several labels leaves its output's level as
+                it is; a joint model passes over that row.
+
+        Returns:
+            The calibrator.
+
+        Raises:
+            RuntimeError, ValueError: As `predict` does. The levels then stay as they were.
+        """
+        scores = self._scores(x, y, batch_size)
+        for output, column in zip(self._outputs, scores.T.tolist(), strict=True):
+            output.update(column)
         return self
 
-    def replay(self, x: Any, y: Any = None) -> IntervalSet:
-        """Predict and update row by row through a recorded stream, in two passes over `x`."""
-        self._check_model()
-        Stream(x).check_order("a stream's order")
-        rule, thresholds = copy.deepcopy(self._rule), []
-        for score in self.model.score(x, y).tolist():
-            thresholds.append(rule.threshold)
-            rule.update([score])
-        sets = self.model.predict_at(x, thresholds)
-        self._rule = rule
+    def replay(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> IntervalSet:
+        """Predict and update row by row through a recorded stream, in two passes over `x`.
+
+        Args:
+            x, y, batch_size: The rows, oldest first.
+
+        Returns:
+            Each row's sets, as `predict` would have given them before its update.
+
+        Raises:
+            RuntimeError, ValueError: As `update` does, and for a DataLoader that shuffles.
+        """
+        stream = Stream(x, y if isinstance(y, str) else None)
+        stream.check_order("a stream's order")
+        scores, outputs = self._scores(x, y, batch_size), copy.deepcopy(self._outputs)
+        issued = []
+        for row in scores.tolist():
+            for output, score in zip(outputs, row, strict=True):
+                issued.append(output.thresholds())
+                output.update([score])
+        stream.pair_with("its first pass", len(scores))
+        thresholds = _float64(issued).view(*scores.shape, len(outputs[0].levels))
+        sets = self._sets(stream, thresholds, batch_size)
+        self._outputs = outputs
         return sets
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the model and the state of the stream to one file, atomically."""
+        """Write the model and the state of the stream to one file, atomically.
+
+        Args:
+            path: The file.
+
+        Raises:
+            RuntimeError: If the model has changed.
+            OSError: If the file cannot be written.
+        """
         self._check_model()
+        levels = [output.levels for output in self._outputs]
+        state = {"rule": asdict(self._outputs[0].rule), "levels": levels, "many": self._many}
+        windows = [_float64(list(output.scores)) for output in self._outputs]
         own = {
-            "online.rule": file.pack({"step": self._rule.step, "level": self.level}),
-            "online.window": torch.tensor(list(self._rule.window), dtype=torch.float64),
+            "online.rule": file.pack(state),
+            "online.window": pad_sequence(windows, batch_first=True, padding_value=math.nan),
         }
-        file.write(path, "online", {**self.model.state_dict(), **own})
+        file.write(path, "online", plain_state(self.model) | own)
 
     @classmethod
     def load(cls, path: str | os.PathLike, net: nn.Module | None = None) -> Self:
-        """Go on where `save` left off; `net` is as for `torchcdp.load`."""
+        """Go on where `save` left off.
+
+        Args:
+            path: A file from `save`, of this release or an earlier one.
+            net: As for `torchcdp.load`.
+
+        Returns:
+            The calibrator, with its model on the CPU.
+
+        Raises:
+            FileNotFoundError, ValueError: As `torchcdp.load` does.
+        """
         entries = file.read(path, "online")
-        rule, window = file.unpack(entries.pop("online.rule")), entries.pop("online.window")
-        online = cls(restore(entries, net), rule["step"])
-        online._rule = AdaptiveThreshold(window.tolist(), online.model.alpha, **rule)
+        state, windows = file.unpack(entries.pop("online.rule")), entries.pop("online.window")
+        online = cls(restore(entries, net))
+        if windows.ndim == 1:  # Format version 1 had one output and the model's alpha.
+            rule = AdaptiveRule([online.model.alpha], state["step"], False, len(windows))
+            online._outputs = [AdaptiveThresholds(rule, windows.tolist(), [state["level"]])]
+            return online
+        rule, online._many = AdaptiveRule(**state["rule"]), state["many"]
+        saved = zip(windows.tolist(), state["levels"], strict=True)
+        online._outputs = [AdaptiveThresholds(rule, scores, levels) for scores, levels in saved]
         return online
 
+    def _sets(self, stream: Stream, thresholds: Thresholds, batch_size: int | None) -> IntervalSet:
+        self._check_model()
+        run = self.model._pass(stream, batch_size)
+        sets = run.sets(self.model._calibrated(stream.rows), thresholds)
+        return sets if self._many else sets[..., 0]
+
+    def _scores(self, x: Inputs, y: Labels, batch_size: int | None) -> Tensor:
+        """Scores `(B, H)`, in which H is 1 for a joint model."""
+        self._check_model()
+        scores = self.model.score(x, y, batch_size=batch_size)
+        if scores.isinf().any():
+            warn(
+                f"labels lie outside bounds={self.model.bounds}, so only the whole line covers "
+                "them; if the stream may leave its old range, give the model bounds=None"
+            )
+        return scores.reshape(len(scores), len(self._outputs))
+
     def _check_model(self) -> None:
-        if (self.model.threshold, self.model.alpha) != (self._start, self._rule.alpha):
+        if (self.model.alpha, self.model._calibrated().thresholds) != self._start:
             raise RuntimeError("the model was calibrated anew; start a new OnlineCalibrator")
+
+
+def _float64(values: list) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

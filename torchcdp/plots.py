@@ -211,7 +211,14 @@ def _by_alpha(sets: IntervalSet, alpha: Sequence[float]) -> tuple[np.ndarray, li
 
 
 def coverage_curve(
-    ax: Axes, sets: IntervalSet, alpha: Sequence[float], y: Any, **style: Any
+    ax: Axes,
+    sets: IntervalSet,
+    alpha: Sequence[float],
+    y: Any,
+    *,
+    joint: bool = False,
+    subjects: Any = None,
+    **style: Any,
 ) -> Axes:
     """Draw coverage against 1 - alpha, in the band of its 95 % confidence interval.
 
@@ -220,6 +227,7 @@ def coverage_curve(
         sets: `(n, alphas)` or `(n, H, alphas)`.
         alpha: Those alphas.
         y: Labels `(n,)` or `(n, H)`.
+        joint, subjects: As for `metrics.coverage_interval`.
         style: Goes to `Axes.plot`.
 
     Returns:
@@ -229,13 +237,14 @@ def coverage_curve(
         ValueError: If the shapes do not match.
     """
     targets, columns = _by_alpha(sets, alpha)
-    coverages = [metrics.coverage(column, y) for column in columns]
-    low, high = zip(*(metrics.coverage_interval(column, y) for column in columns), strict=True)
+    coverages = [(metrics.joint_coverage if joint else metrics.coverage)(c, y) for c in columns]
+    intervals = [metrics.coverage_interval(c, y, joint=joint, subjects=subjects) for c in columns]
+    low, high = np.transpose(intervals)
     (line,) = ax.plot(targets, coverages, **{"marker": ".", **style})
     # The edge shows the interval even for a single alpha.
     ax.fill_between(targets, low, high, color=line.get_color(), alpha=0.15, linewidth=1)
     ax.plot(targets, targets, color="0.6", linestyle="--", linewidth=1, zorder=1)
-    ax.set(xlabel="target coverage", ylabel="coverage")
+    ax.set(xlabel="target coverage", ylabel="coverage of whole rows" if joint else "coverage")
     return ax
 
 

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcdp.inputs.checks import as_real, holds_data
+from torchcdp.inputs.devices import float64_device, for_float64
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,7 +133,9 @@ class IntervalSet:
         """
         if not isinstance(step, Real) or not 0 < float(step) < math.inf:
             raise ValueError(f"step must be a positive number, got {step!r}")
-        lower, upper = self.lower.double() / float(step), self.upper.double() / float(step)
+        lower, upper = (
+            for_float64(ends).double() / float(step) for ends in (self.lower, self.upper)
+        )
         # 0.3 / 0.1 falls just short of 3, yet 0.3 is that point.
         rounding = 4 * torch.finfo(torch.promote_types(self.lower.dtype, torch.float32)).eps
         first = (lower - (rounding * lower.abs()).clamp(max=0.25)).ceil()
@@ -152,7 +156,8 @@ class IntervalSet:
         Raises:
             ValueError: If the shapes do not match, or a label is NaN.
         """
-        y = as_real(y, "y").to(self.device, torch.float64)
+        device = float64_device(self.device)
+        y = as_real(y, "y").to(device).double()
         if holds_data(y) and y.isnan().any():
             raise ValueError(
                 "y must not hold NaN: a missing label is neither in nor out of a set. "
@@ -168,7 +173,7 @@ class IntervalSet:
         ):
             raise ValueError(f"y of shape {given} does not match sets of shape {tuple(self.shape)}")
         y = y[..., None]
-        return ((self.lower <= y) & (y <= self.upper)).any(-1)
+        return ((self.lower.to(device) <= y) & (y <= self.upper.to(device))).any(-1)
 
     def hull(self) -> "IntervalSet":
         """The single interval that encloses each set; an empty set stays empty."""
@@ -261,6 +266,17 @@ class IntervalSet:
             ends = [f"{end:.{max(digits + 1, 6)}g}" for end in (low, high)]
             pieces.append(f"{{{ends[0]}}}" if low == high else f"[{ends[0]}, {ends[1]}]")
         return " U ".join(pieces) or "{}"
+
+
+def stack_sets(batches: Sequence[IntervalSet], axis: int) -> IntervalSet:
+    """Stack sets of one shape along a new batch axis, with as many slots as the widest has."""
+    slots = max(batch.lower.shape[-1] for batch in batches)
+
+    def stacked(ends: list[Tensor]) -> Tensor:
+        padded = [pad(end, (0, slots - end.shape[-1]), value=math.nan) for end in ends]
+        return torch.stack(padded, axis - (axis < 0))
+
+    return IntervalSet(stacked([b.lower for b in batches]), stacked([b.upper for b in batches]))
 
 
 def _as_index(index: Any) -> Any:

@@ -183,3 +183,30 @@ def test_a_stale_or_misaligned_calibration_is_refused(generator):
     model.net.bias.data += 1
     with pytest.raises(RuntimeError, match="weights changed"):
         baseline.predict(x)
+
+
+@every_baseline
+@pytest.mark.parametrize("joint", [False, True])
+def test_each_output_is_calibrated_on_its_observed_labels(cls, joint):
+    parts = rows(400, 0, "plain"), rows(400, 1, "counts")
+    grid, y = (torch.stack(both, 1) for both in zip(*parts, strict=True))
+    y[::4, 1] = math.nan
+    model = ConformalRegressor(torch.nn.Identity(), alpha=0.2, joint=joint)
+    sets = cls(model).calibrate(grid, y).predict(grid[:9])
+    for output, seen in enumerate(y.isfinite().T):
+        alone = cls(Given(COARSE, 0.1 if joint else 0.2))
+        alone.calibrate(grid[seen, output], y[seen, output])
+        assert sets[:, output].tolist() == alone.predict(grid[:9, output]).tolist()
+
+
+def test_a_baseline_takes_a_shuffling_loader_of_mappings():
+    class Reader(torch.nn.Module):
+        def forward(self, x):
+            return x["grid"]
+
+    grid, y = rows(50, 0, "plain")
+    items = [{"grid": row, "label": label} for row, label in zip(grid, y, strict=True)]
+    loader = torch.utils.data.DataLoader(items, 16, shuffle=True)
+    baseline = CQR(ConformalRegressor(Reader())).calibrate(loader, "label")
+    expected = CQR(Given(COARSE, 0.1)).calibrate(grid, y).predict(grid)
+    assert baseline.predict({"grid": grid}, batch_size=7).tolist() == expected.tolist()

@@ -5,14 +5,14 @@ point mass. Their sets may have any number of pieces.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from torchcdp.baselines.base import Baseline, QuantileModel, widen
 from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.inputs.types import Inputs
 from torchcdp.sets import IntervalSet
 
 
@@ -69,9 +69,14 @@ class CDSplit(Baseline):
     """CD-split: one density cut-off for each cluster of rows with a similar density profile.
 
     A row's profile is the mass on which its density exceeds t, as a function of t. The clusters,
-    about one to 100 calibration rows, come from k-means on the profiles of `reference`: features
-    that are not calibration rows, such as the training features. Without them a random fifth of
-    the calibration rows finds the clusters and sets no cut-off, which keeps coverage exact.
+    about one to 100 calibration rows, come from k-means on the profiles.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
+        reference: Features that are not calibration rows, such as the training features, on
+            which to find the clusters. Without them a random fifth of the calibration rows finds
+            the clusters and sets no cut-off, which keeps coverage exact.
+        seed: Decides that fifth and the first centres.
     """
 
     def __init__(
@@ -79,18 +84,25 @@ class CDSplit(Baseline):
         model: QuantileModel,
         alpha: float | None = None,
         *,
-        reference: Any = None,
+        joint: bool | None = None,
+        reference: Inputs | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__(model, alpha)
+        super().__init__(model, alpha, joint=joint)
         self._reference, self._seed = reference, seed
         self._heights, self._centres = torch.empty(0), torch.empty(1, 0)
+        self._reference_grids: Tensor | None = None
+
+    def _calibrate_outputs(self, grid: Tensor, levels: Tensor, y: Tensor) -> list:
+        if self._reference is not None:
+            self._reference_grids, _ = self._by_output(self.model.quantiles(self._reference))
+        return super()._calibrate_outputs(grid, levels, y)
 
     def _calibrate(self, grid: Tensor, levels: Tensor, y: Tensor) -> Tensor:
         generator = torch.Generator().manual_seed(self._seed)
         rows_a_cluster = max(100, math.ceil(10 / self.alpha))
-        if self._reference is not None:
-            reference, _ = self._grid(self._reference)
+        if self._reference_grids is not None:
+            reference = self._reference_grids[:, self._output].to(grid.device)
         else:
             spare = len(y) // 5 if len(y) >= 2.5 * rows_a_cluster else 0
             rows = torch.randperm(len(y), generator=generator).to(grid.device)
@@ -143,6 +155,6 @@ def _k_means(points: Tensor, clusters: int, generator: torch.Generator) -> Tenso
         keep = sizes > 0
         if step >= 10 and small:
             keep[sizes.argmin()] = False
-        totals = torch.zeros_like(centres).index_add_(0, member, points)
+        totals = one_hot(member, len(centres)).T.to(points) @ points
         centres = totals[keep] / sizes[keep, None]
     return centres

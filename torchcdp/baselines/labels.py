@@ -2,7 +2,6 @@
 
 import math
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +11,22 @@ from torchcdp.baselines.base import widen
 from torchcdp.conformal.labels import split_labels
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.inputs.checks import check_alpha
+from torchcdp.inputs.types import Values
 from torchcdp.sets import IntervalSet
 
 
-def split_set(y: Any, alpha: float = 0.1, seed: int = 0) -> IntervalSet:
-    """Plain split conformal for labels `(*, n)`: the mean, plus or minus a calibrated margin."""
+def split_set(y: Values, alpha: float = 0.1, seed: int = 0) -> IntervalSet:
+    """Plain split conformal from labels alone: their mean, plus or minus a calibrated margin.
+
+    Args:
+        y, alpha, seed: As for `conformal_set`; labels have shape `(*, n)`.
+
+    Returns:
+        Float64 sets `(*,)` of one interval.
+
+    Raises:
+        ValueError: As `conformal_set` does.
+    """
     fitting, calibration, shape = split_labels(y, seed)
     mean = fitting.mean(1, keepdim=True)
     lower, upper = widen(
@@ -25,11 +35,21 @@ def split_set(y: Any, alpha: float = 0.1, seed: int = 0) -> IntervalSet:
     return IntervalSet(lower.view(*shape, 1), upper.view(*shape, 1))
 
 
-def kde_set(y: Any, bandwidth: float, alpha: float = 0.1, seed: int = 0) -> IntervalSet:
-    """Conformalized KDE (Lei, Robins and Wasserman, 2013) for labels `(*, n)`, in split form.
+def kde_set(y: Values, bandwidth: float, alpha: float = 0.1, seed: int = 0) -> IntervalSet:
+    """Conformalized KDE (Lei, Robins and Wasserman, 2013) from labels alone, in split form.
 
     The set is a level set of a Gaussian kernel density estimate, with any number of pieces. The
     time is quadratic in n.
+
+    Args:
+        y, alpha, seed: As for `conformal_set`; labels have shape `(*, n)`.
+        bandwidth: The kernel's standard deviation.
+
+    Returns:
+        Float64 sets `(*,)`.
+
+    Raises:
+        ValueError: As `conformal_set` does, or if `bandwidth` is not positive.
     """
     alpha = check_alpha(alpha)
     if not isinstance(bandwidth, Real) or not 0 < float(bandwidth) < math.inf:

@@ -4,9 +4,11 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import as_real, as_target, check_finite
+from torchcdp.inputs.groups import as_groups
 from torchcdp.sets import IntervalSet
 
 
@@ -50,6 +52,33 @@ def hits(sets: IntervalSet, y: Any) -> Tensor:
     return sets.contains(y).double().masked_fill(missing, math.nan)
 
 
+def row_hits(sets: IntervalSet, y: Any) -> Tensor:
+    """`(n,)`: 1 where all of a row's observed labels are in their sets; NaN if it has none."""
+    found = hits(sets, y).reshape(len(sets), -1)
+    return (found != 0).all(1).double().masked_fill(found.isnan().all(1), math.nan)
+
+
+def effective_rows(found: Tensor, subjects: Any) -> float:
+    """How many independent rows the hits `(n,)` or `(n, H)` are worth.
+
+    That is the number whose binomial variance equals the variance between subjects, or between
+    rows if there are no subjects. It is never taken to exceed the rows.
+    """
+    found = found.reshape(len(found), -1)
+    labels, covered = found.isfinite().sum(1).double(), found.nansum(1)
+    rows, share = int(labels.count_nonzero()), float(found.nanmean())
+    if subjects is not None:
+        names, numbers = as_groups(subjects, "subjects"), dict[Any, int]()
+        if len(names) != len(found):
+            raise ValueError(f"subjects must have shape ({len(found)},), got ({len(names)},)")
+        subject = torch.tensor([numbers.setdefault(name, len(numbers)) for name in names])
+        labels, covered = subject.bincount(labels), subject.bincount(covered)
+    # Kish's count holds if a subject's labels are all hit or all missed, which is the worst case.
+    fewest = float(labels.sum() ** 2 / labels.square().sum())
+    variance = float((covered - share * labels).square().sum() / labels.sum() ** 2)
+    return min(share * (1 - share) / variance, rows) if variance else fewest
+
+
 def hits_of_one_output(sets: IntervalSet, y: Any, metric: str) -> Tensor:
     """`hits` `(n,)`, for a metric that has no meaning across outputs."""
     found = hits(sets, y)
@@ -61,7 +90,7 @@ def hits_of_one_output(sets: IntervalSet, y: Any, metric: str) -> Tensor:
     return found
 
 
-def wilson_interval(share: float, rows: int, confidence: float) -> tuple[float, float]:
+def wilson_interval(share: float, rows: float, confidence: float) -> tuple[float, float]:
     """Wilson's score interval for a probability, which stays sound near 0 and 1."""
     pull = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / rows
     centre = (share + pull / 2) / (1 + pull)

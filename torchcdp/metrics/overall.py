@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchcdp.inputs.checks import check_alpha
-from torchcdp.metrics.hits import checked, hits, sizes, wilson_interval
+from torchcdp.metrics.hits import checked, effective_rows, hits, row_hits, sizes, wilson_interval
 from torchcdp.sets import IntervalSet
 
 
@@ -25,26 +25,32 @@ def coverage(sets: IntervalSet, y: Any) -> float:
     return float(hits(sets, y).nanmean())
 
 
-def coverage_interval(sets: IntervalSet, y: Any, confidence: float = 0.95) -> tuple[float, float]:
-    """Wilson's confidence interval for the true coverage of these sets' model.
-
-    It takes the rows to be independent. A row's outputs need not be, so a row counts once.
+def coverage_interval(
+    sets: IntervalSet,
+    y: Any,
+    confidence: float = 0.95,
+    *,
+    joint: bool = False,
+    subjects: Any = None,
+) -> tuple[float, float]:
+    """Wilson's confidence interval for the true coverage of the model that gave these sets.
 
     Args:
-        sets, y: As for `coverage`.
+        sets, y: As for `coverage`. Rows are taken to be independent, and a row's outputs not.
         confidence: How often such an interval holds the true coverage.
+        joint: Whether it is for `joint_coverage` instead.
+        subjects: A label for each row `(n,)`, if rows depend on each other within a subject. The
+            interval widens as far as a subject's rows are hit or missed together.
 
     Returns:
-        `(low, high)`, around `coverage(sets, y)`.
+        `(low, high)`, around the measured coverage.
 
     Raises:
         ValueError: As `coverage` does, or if `confidence` is not between 0 and 1.
     """
-    confidence, found = check_alpha(confidence, "confidence"), hits(sets, y)
-    observed = found.isfinite().reshape(len(found), -1).sum(1).double()
-    # Rows with unequal numbers of labels weigh unequally, and so count as fewer (Kish's formula).
-    rows = round(float(observed.sum() ** 2 / observed.square().sum()))
-    return wilson_interval(float(found.nanmean()), rows, confidence)
+    confidence = check_alpha(confidence, "confidence")
+    found = row_hits(sets, y) if joint else hits(sets, y)
+    return wilson_interval(float(found.nanmean()), effective_rows(found, subjects), confidence)
 
 
 def coverage_by_output(sets: IntervalSet, y: Any) -> list[float]:
@@ -74,8 +80,7 @@ def joint_coverage(sets: IntervalSet, y: Any) -> float:
     Raises:
         ValueError: As `coverage` does.
     """
-    found = hits(sets, y).reshape(len(sets), -1)
-    return float((found[found.isfinite().any(1)] != 0).all(1).double().mean())
+    return float(row_hits(sets, y).nanmean())
 
 
 def mean_volume(sets: IntervalSet, *, step: float | None = None) -> float:

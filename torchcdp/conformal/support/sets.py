@@ -1,7 +1,6 @@
 """Scores and sets that keep to an output's bounds and lattice."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchcdp._warnings import warn
 from torchcdp.conformal.support.lattice import Lattice, slack_for
 from torchcdp.conformal.support.spreading import spread_points
 from torchcdp.dp.chain import Chain
@@ -145,8 +145,7 @@ class Support:
             (
                 outside,
                 f"outside bounds={self.bounds}",
-                "Each counts as a miss, which enlarges the other sets, and with more than alpha "
-                "of them every set is the whole line. Pass wider bounds, or bounds=None",
+                "Each counts as a miss, which enlarges the sets. Pass wider bounds, or bounds=None",
             ),
             (
                 between,
@@ -156,10 +155,9 @@ class Support:
             ),
         ):
             if broken.any():
-                warnings.warn(
+                warn(
                     f"{int(broken.sum())} of {len(y)} calibration labels of {name} lie {what}, "
-                    f"such as {y[broken][0].item()!r}. {effect}",
-                    stacklevel=4,
+                    f"such as {y[broken][0].item()!r}. {effect}"
                 )
 
     def _place(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
