@@ -96,7 +96,7 @@ def read_scores(
     _, inner, outer = walk.step(step)
     ticks = ticks_a_cell(edges.shape[1] - 1)
     position = step * ticks + cell_tick(inner, outer, inside, ticks)
-    return scale.score(position), _column(scale.top, y)
+    return scale.score(position).where(y == inside, math.nan), _column(scale.top, y)
 
 
 def _whole_walk(

@@ -73,12 +73,13 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
     slots, dtype = triton.next_power_of_2(k), index_dtype(most)
     # A tile has a state for each skip and budget, and as many rows as then fit.
-    states = max(min(triton.next_power_of_2(skips * k), _TILE), slots, 32)
+    tile = _TILE // 2  # Each element keeps several values in registers.
+    states = max(min(triton.next_power_of_2(skips * k), tile), slots, 16)
     entries, border_entries = most * skips * k, 2 * most * k * (skips * k > states // k * k)
     row_bytes = entries * dtype.itemsize + border_entries * start.element_size()
     check_table(row_bytes, items, k)
     # Scratch comes in whole programs.
-    lanes = max(_TILE // states, 1)
+    lanes = max(tile // states, 1)
     lanes = lanes if lanes * row_bytes <= working_bytes(start.device) else 1
     queries = constant(list(zip(counts, budgets, strict=True)), start.device).int()
     runs = start.new_empty((total, len(counts), k, 2), dtype=torch.int64)

@@ -1,0 +1,60 @@
+"""The torch back end's short way and its walk without a loop, against numba's plain loops."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from torchcdp.dp import Chain, chunks
+from torchcdp.dp.backends import torch_backend
+
+
+def mixed_grids(generator, rows, n):
+    """By turns: smooth, ragged, tied, and mostly one point. The first row is out of order."""
+    grid = torch.randn(rows, n, generator=generator).sort().values
+    grid[::4] = torch.linspace(-1, 1.2, n).sinh() * (1 + grid[::4, :1].abs())
+    grid[2::4] = grid[2::4].round(decimals=1)
+    grid[3::4] = grid[3::4].clamp(min=0.7)
+    grid[0] = grid[0].flip(0)
+    return grid
+
+
+def assert_same_chain(grid, chain, thresholds, reference="numba"):
+    def results(chain):
+        return chain.sets(grid, thresholds).numpy(), chain.score(grid, grid[:, ::3] + 0.01)
+
+    expected = results(replace(chain, backend=reference))
+    torch.testing.assert_close(results(chain), expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(("k", "anchor"), [(1, 15), (4, 15), (9, 8), (3, 20), (4, 1)])
+def test_every_step_equals_numbas(generator, k, anchor):
+    grid, chain = mixed_grids(generator, 60, 21), Chain(k, anchor, backend="torch")
+    # One at a time, so that walks of every length are taken, to the middle and the end of a cell.
+    thresholds = torch.linspace(0, 1, 41, dtype=torch.float64).tolist()
+    expected = Chain(k, anchor, backend="numba").sets(grid, thresholds)
+    for index, threshold in enumerate(thresholds):
+        assert chain.sets(grid, [threshold])[:, 0].tolist() == expected[:, index].tolist()
+    assert_same_chain(grid, chain, torch.rand(60, 3, generator=generator).double() * 1.1)
+
+
+def test_chunks_do_not_matter(generator, monkeypatch):
+    monkeypatch.setattr(chunks, "working_bytes", lambda device: 20_000)
+    chain = Chain(3, 15, backend="torch")
+    assert_same_chain(mixed_grids(generator, 60, 21), chain, [0.2, 0.9])
+
+
+def test_which_rows_the_tensor_operations_certify():
+    rows = {
+        "two runs": ([1, 9, 2, 3, 8], True),
+        "three runs": ([1, 9, 2, 8, 3], False),
+        "a tie at the cut": ([1, 2, 3, 3, 8], False),
+        "a point mass": ([5, 0, 0, 0, 0], True),
+        "out of order": ([1, -1, 2, 7, 8], False),
+        "NaN": ([1, 2, 3, 7, torch.nan], False),
+        "infinite": ([1, 2, 3, 7, torch.inf], False),
+    }
+    grid = torch.tensor([[0, *widths] for widths, _ in rows.values()]).cumsum(1)
+    runs, certified = torch_backend.narrowest(grid, 3, 2)
+    assert certified.tolist() == [expected for _, expected in rows.values()]
+    assert runs[certified].tolist() == [[[0, 1], [2, 4]], [[1, 4], [5, 5]]]
