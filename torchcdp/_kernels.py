@@ -23,6 +23,8 @@ from torch import Tensor
 
 # Threads take several tasks in turn, since torch's idle threads spin on some cores for a while.
 _TASKS_A_THREAD = 8
+# What a task allocates for its rows then stays in the CPU's caches.
+_MOST_ROWS_A_TASK = 4096
 
 
 def kernel(function: Callable, **options: object) -> Callable:
@@ -54,17 +56,19 @@ def over_rows(task: Callable[..., None], *tensors: Tensor | np.ndarray, least: i
     arrays = [t.contiguous().numpy() if isinstance(t, Tensor) else t for t in tensors]
     rows = len(arrays[0])
     threads = min(torch.get_num_threads(), rows // least)
-    if threads <= 1:
+    size = _MOST_ROWS_A_TASK
+    if threads > 1:
+        size = min(size, max(least, -(-rows // (threads * _TASKS_A_THREAD))))
+    elif rows <= size:
         task(*arrays)
         return
-    size = max(least, -(-rows // (threads * _TASKS_A_THREAD)))
     tops = iter(range(0, rows, size))
 
     def work() -> None:
         for top in tops:
             task(*(array[top : top + size] for array in arrays))
 
-    with ThreadPoolExecutor(threads - 1) as pool:
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
         futures = [pool.submit(work) for _ in range(threads - 1)]
         work()
         for future in futures:

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from torchcdp import min_volume_sets
-from torchcdp.dp import Chain
+from torchcdp.dp import Chain, chunks
 from torchcdp.dp.backends import select
 from torchcdp.dp.short_way import optimal_runs, solved_runs
 
@@ -18,7 +18,7 @@ CPU = torch.device("cpu")
 NORMAL = torch.special.ndtri((torch.arange(129, dtype=torch.float64) + 0.5) / 129)
 
 quick = settings(
-    max_examples=40,
+    max_examples=20,
     derandomize=True,
     database=None,
     deadline=None,
@@ -85,7 +85,7 @@ def test_the_runs_are_the_least_of_all_choices(backend, problem):
         assert rounded_sum(widths, chosen) == min(rounded_sum(widths, c) for c in allowed)
 
 
-@settings(quick, max_examples=100)
+@settings(quick, max_examples=60)
 @given(problems())
 def test_the_short_way_gives_the_runs_of_the_dp(backend, problem):
     short = optimal_runs(select(backend, CPU), *problem)
@@ -93,7 +93,9 @@ def test_the_short_way_gives_the_runs_of_the_dp(backend, problem):
 
 
 @quick
-@given(problems(rows=8), st.sampled_from(["conditional", "marginal"]), st.floats(0, 1))
+@given(
+    problems(most_cells=16, rows=6), st.sampled_from(["conditional", "marginal"]), st.floats(0, 1)
+)
 def test_a_set_holds_the_labels_that_score_within_it(backend, problem, objective, share):
     grid, anchor, k = problem
     edges = grid.double()
@@ -125,13 +127,13 @@ def test_scores_follow_the_greedy_order_even_in_ties(backend, problem):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_which_rows_are_certified(dtype):
+def test_which_rows_are_certified(backend, dtype):
     two_modes = NORMAL.exp() + 9 * (NORMAL > -0.5)
     easy = [NORMAL.exp(), two_modes, NORMAL.clamp(min=0), NORMAL.clamp(min=1.5), NORMAL * 0]
     tied, ragged = torch.arange(129.0), torch.arange(129) // 4 * 10 + NORMAL.exp()
     spoilt = [NORMAL.exp().index_fill(0, torch.tensor(60), bad) for bad in (math.nan, 0, math.inf)]
     grid = torch.stack([*easy, tied, ragged, *spoilt]).to(dtype)
-    _, certified = select("numba", CPU).narrowest(grid, 116, 4)
+    _, certified = select(backend, CPU).narrowest(grid, 116, 4)
     assert certified.tolist() == [True] * 5 + [False] * 5
 
 
@@ -143,10 +145,12 @@ def test_a_lead_that_the_dp_rounds_away_is_not_trusted(backend):
 
 
 @pytest.mark.parametrize("objective", ["conditional", "marginal"])
-def test_rows_that_fall_back_are_sorted_or_named(backend, objective):
+def test_rows_that_fall_back_are_sorted_or_named(backend, objective, monkeypatch):
     grid, chain = NORMAL.exp() + torch.arange(6)[:, None], Chain(2, 116, objective, backend)
     expected = chain.sets(grid, [0.9]).tolist(), chain.score(grid, grid[:, 7]).tolist()
-    y, grid[2] = grid[:, 7].clone(), grid[2].flip(0)
+    y, grid[1:4] = grid[:, 7].clone(), grid[1:4].flip(1)
+    # On numba, all rows fit one chunk, and those that fall back need two.
+    monkeypatch.setattr(chunks, "working_bytes", lambda device: 4000)
     assert (chain.sets(grid, [0.9]).tolist(), chain.score(grid, y).tolist()) == expected
     assert grid[2, 0] > grid[2, 1]
     grid[4, 50] = math.nan

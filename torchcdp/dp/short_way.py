@@ -34,17 +34,17 @@ def optimal_runs(
     """Check and sort grids `(B, L + 1)`; also return the best runs `(B, k, 2)` of `count` cells."""
     if grid.is_meta:  # It has no values by which to pick rows.
         return solved_runs(backend, grid, count, k, name)
-    runs, certified = backend.narrowest(grid, count, k)
+    runs, done = getattr(backend, "best_runs", backend.narrowest)(grid, count, k)
     edges = grid
 
     def solve(rest: Tensor, rows: Tensor) -> Sequence[Tensor]:
         nonlocal edges
         ordered, solved = solved_runs(backend, rest, count, k, name)
         if ordered is not rest:
-            edges = grid.index_copy(0, rows, ordered)
+            edges = edges.index_copy(0, rows, ordered)
         return [solved]
 
-    fall_back(grid, certified, [runs], solve)
+    fall_back(grid, done, [runs], solve)
     return edges, runs
 
 
@@ -58,12 +58,12 @@ def solved_runs(
 
 def fall_back(
     grid: Tensor,
-    certified: Tensor,
+    done: Tensor,
     results: Sequence[Tensor],
     long_way: Callable[[Tensor, Tensor], Sequence[Tensor]],
 ) -> None:
-    """Overwrite the uncertified rows of `results` with `long_way(their grids, their numbers)`."""
-    rows = (~certified).nonzero()[:, 0]
+    """Overwrite the rows of `results` that are not done with `long_way(grids, row numbers)`."""
+    rows = (~done).nonzero()[:, 0]
     if holds_data(grid) and not len(rows):
         return
     try:

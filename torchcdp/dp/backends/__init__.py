@@ -43,6 +43,9 @@ class Backend(Protocol):
         `solve` is then sure to return the same runs. The runs of other rows mean nothing.
         """
 
+    def best_runs(self, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+        """Optional: `narrowest`, but sorted rows that it cannot certify are solved on the spot."""
+
     def short_sets(
         self, grid: Tensor, k: int, anchor: int, positions: Sequence[int]
     ) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """Internal: fused CPU kernels. `backends.Backend` describes what each function computes."""
 
+from torchcdp.dp.backends.numba_backend.certificate import best_runs as best_runs
 from torchcdp.dp.backends.numba_backend.certificate import narrowest as narrowest
 from torchcdp.dp.backends.numba_backend.locating import locate as locate
 from torchcdp.dp.backends.numba_backend.reading import read_scores as read_scores

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
 from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, mask_below, to_bits
+from torchcdp.dp.backends.numba_backend.recurrence import solve_arrays
 from torchcdp.dp.grids import widest_gap
 from torchcdp.dp.short_way import rounding_margin
 
@@ -16,16 +17,30 @@ _ATTEMPTS = 24
 
 
 def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+    return _runs(grid, count, k, solving=False)
+
+
+def best_runs(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
+    return _runs(grid, count, k, solving=True)
+
+
+def _runs(grid: Tensor, count: int, k: int, solving: bool) -> tuple[Tensor, Tensor]:
     rows, n = grid.shape
-    runs, certified = np.empty((rows, k, 2), np.int64), np.empty(rows, np.bool_)
-    limit, margin = widest_gap(grid.dtype, n), rounding_margin(count, grid.dtype)
+    runs, done = np.empty((rows, k, 2), np.int64), np.empty(rows, np.bool_)
+    limits = widest_gap(grid.dtype, n), rounding_margin(count, grid.dtype)
 
-    def task(grid: np.ndarray, runs: np.ndarray, certified: np.ndarray) -> None:
-        padded = np.full(n + -n % 64, -1, f"i{grid.itemsize}").view(f"u{grid.itemsize}")
-        _narrowest(grid, count, limit, margin, padded, runs, certified)
+    def task(grid: np.ndarray, runs: np.ndarray, done: np.ndarray) -> None:
+        padded = np.empty(n + -n % 64, f"u{grid.itemsize}")
+        padded.view(np.int8).fill(-1)
+        left, widths = np.empty(len(grid), np.int64), np.empty((len(grid), n - 1), grid.dtype)
+        number = _narrowest(grid, count, *limits, padded, runs, done, left, widths)
+        if solving and number:
+            solved = np.empty((number, 1, k, 2), np.int64)
+            solve_arrays([widths[:number]], [count], [k], solved)
+            runs[left[:number]], done[left[:number]] = solved[:, 0], True
 
-    over_rows(task, grid, runs, certified, least=2048)
-    return torch.from_numpy(runs), torch.from_numpy(certified)
+    over_rows(task, grid, runs, done, least=512)
+    return torch.from_numpy(runs), torch.from_numpy(done)
 
 
 @bare_kernel
@@ -37,9 +52,14 @@ def _narrowest(
     padded: np.ndarray,
     runs: np.ndarray,
     certified: np.ndarray,
-) -> None:
-    """`padded` is room for the bits of a row's widths, then all ones up to a multiple of 64."""
-    cells = grid.shape[1] - 1
+    left_rows: np.ndarray,
+    left_widths: np.ndarray,
+) -> int:
+    """Certify what can be. List the sound rows that are left for the DP, and return how many.
+
+    `padded` is room for the bits of a row's widths, then all ones up to a multiple of 64.
+    """
+    cells, left = grid.shape[1] - 1, 0
     widths = padded[:cells]
     for row in range(len(grid)):
         edges = grid[row]
@@ -47,31 +67,41 @@ def _narrowest(
         for cell in range(cells):
             widths[cell] = to_bits(edges[cell + 1] - edges[cell])
             widest = max(widest, widths[cell])
-        if widest > to_bits(edges.dtype.type(np.inf)) or from_bits(widest) >= limit:
-            certified[row] = False
-            continue
+        sound = widest < to_bits(edges.dtype.type(limit))
+        certified[row] = sound and _certify(edges, padded, widest, count, margin, runs[row])
+        if sound and not certified[row]:
+            left_rows[left] = row
+            for cell in range(cells):
+                left_widths[left, cell] = from_bits(widths[cell])
+            left += 1
+    return left
 
-        # With one mode, the cells to leave out are found by peeling off the wider end.
-        first, stop, left_out = 0, cells, to_bits(edges.dtype.type(np.inf))
-        for _ in range(cells - count):
-            left, right = widths[np.uintp(first)], widths[np.uintp(stop - 1)]
-            left_out = min(left_out, max(left, right))
-            first += left > right
-            stop -= left <= right
-        for slot in range(runs.shape[1]):
-            runs[row, slot, 0] = runs[row, slot, 1] = cells
-        cut, reached = left_out, _count_from(widths, left_out)
-        if reached == cells - count and cut > 0:
-            runs[row, 0, 0], runs[row, 0, 1] = first, stop
-        else:
-            cut = _find_cut(widths, cells - count, cut, reached, widest)
-            if cut == 0 or not _collect(padded, cut, count, runs[row]):
-                certified[row] = False
-                continue
-        # The first `count` cells of no width are the DP's answer too, as their sum is exact.
-        certified[row] = (
-            count == cells or cut == 1 or _is_clear(edges, widths, cut, runs[row], margin)
-        )
+
+@helper
+def _certify(
+    edges: np.ndarray, padded: np.ndarray, widest: int, count: int, margin: float, runs: np.ndarray
+) -> bool:
+    """Write the runs of the cells that are narrower than a *cut*; True if they are the DP's."""
+    cells = len(edges) - 1
+    widths = padded[:cells]
+    for slot in range(len(runs)):
+        runs[slot, 0] = runs[slot, 1] = cells
+    # With one mode, the cells to leave out are found by peeling off the wider end.
+    first, stop, cut = 0, cells, to_bits(edges.dtype.type(np.inf))
+    for _ in range(cells - count):
+        left, right = widths[np.uintp(first)], widths[np.uintp(stop - 1)]
+        cut = min(cut, max(left, right))
+        first += left > right
+        stop -= left <= right
+    reached = _count_from(widths, cut)
+    if reached == cells - count:
+        runs[0, 0], runs[0, 1] = first, stop
+    else:
+        cut = _find_cut(widths, cells - count, cut, reached, widest)
+        if cut == 0 or not _collect(padded, cut, count, runs):
+            return False
+    # Below the least cut lie the cells of no width. Their sum is exact, and needs no margin.
+    return count == cells or cut == 1 or _is_clear(edges, widths, cut, runs, margin)
 
 
 @helper

@@ -13,32 +13,38 @@ from torchcdp.dp.backends.traceback_size import check_traceback, index_dtype
 from torchcdp.dp.chunks import working_bytes
 
 _LANES = 32
+# In bytes a row. All lanes of a traceback this small take about 0.1 ms.
+_CHEAP_TRACEBACK = 2**14
 
 
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
-    rows, items = start.shape
-    k, spare = max(budgets), items - min(counts)
-    dtype = index_dtype(items - 1)
-    size = k * max(counts) * ((spare + 1) * dtype.itemsize + start.element_size())
+    runs = np.empty((len(start), len(counts), max(budgets), 2), np.int64)
+    costs = [start] if start is extend else [start, extend]
+    over_rows(lambda runs, *costs: solve_arrays(costs, counts, budgets, runs), runs, *costs)
+    return torch.from_numpy(runs)
+
+
+def solve_arrays(
+    costs: Sequence[np.ndarray], counts: Sequence[int], budgets: Sequence[int], runs: np.ndarray
+) -> None:
+    """`solve` on this thread. `costs` are `start` and `extend`, or one array that is both."""
+    (rows, items), dtype = costs[0].shape, costs[0].dtype
+    k, most, spare = max(budgets), max(counts), items - min(counts)
+    entry_bytes = index_dtype(items - 1).itemsize
+    size = k * most * ((spare + 1) * entry_bytes + dtype.itemsize)
     check_traceback(size, items, k)
     # With s items skipped, no query needs more than reach[s] covered ones.
     reach = np.zeros(spare + 1, np.int64)
     for count in sorted(counts):
         reach[: items - count + 1] = count
     queries = np.array([counts, budgets], np.int64)
-    lanes = _LANES if rows >= 8 and _LANES * size <= working_bytes(start.device) else 1
-
-    same = start is extend
-
-    def task(start: np.ndarray, extend: np.ndarray, runs: np.ndarray) -> None:
-        traceback = np.empty((spare + 1, k, max(counts), lanes), f"u{dtype.itemsize}")
-        costs = np.zeros((1 if same else 2, items, lanes), start.dtype)
-        best = np.empty((k + 1, max(counts) + 1, lanes), start.dtype)
-        _solve(start, extend, reach, queries, (0,) * lanes, costs, best, traceback, runs)
-
-    runs = torch.empty(rows, len(counts), k, 2, dtype=torch.int64, device="cpu")
-    over_rows(task, start, extend, runs)
-    return runs
+    # Each number of lanes compiles on its own, so a few rows leave lanes idle if that is cheap.
+    wasteful = rows < _LANES // 4 and size > _CHEAP_TRACEBACK
+    lanes = 1 if wasteful or _LANES * size > working_bytes(torch.device("cpu")) else _LANES
+    by_lane = np.zeros((len(costs), items, lanes), dtype)
+    best = np.empty((k + 1, most + 1, lanes), dtype)
+    traceback = np.empty((spare + 1, k, most, lanes), f"u{entry_bytes}")
+    _solve(costs[0], costs[-1], reach, queries, (0,) * lanes, by_lane, best, traceback, runs)
 
 
 @bare_kernel
