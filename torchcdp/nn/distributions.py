@@ -7,6 +7,7 @@ or on its batch. Points lie along the first axis, where a distribution broadcast
 import copy
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -26,7 +27,7 @@ from torchcdp.nn.losses import widened
 
 _MESH = 193  # points at which a CDF is worked out
 _REACH = 5.0  # they lie at the levels of normal scores up to this far out
-_ROUNDS = 5  # each makes the mesh about a hundred times finer around a sharp peak
+_ROUNDS = 4  # each makes the mesh about a hundred times finer around a sharp peak
 
 
 def label_shape(distribution: Distribution) -> tuple[int, ...]:
@@ -38,7 +39,7 @@ def label_shape(distribution: Distribution) -> tuple[int, ...]:
 def losses(distribution: Distribution, y: Tensor) -> Tensor:
     """The negative log-likelihood of each label, finite where that is NaN."""
     scalar = _scalar(distribution)
-    like = widened(next(_tensors(scalar)))
+    like = widened(_a_parameter(scalar))
     labels = y.to(like.dtype).to(like.device).view(scalar.batch_shape)
     if y.ndim > 1:
         inside = _from_line(_support(scalar), torch.zeros_like(labels))[0].detach()
@@ -49,7 +50,7 @@ def losses(distribution: Distribution, y: Tensor) -> Tensor:
 def quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
     """The float64 grid (B, n) or (B, H, n) at `levels` (n,)."""
     scalar = _scalar(distribution)
-    device = next(_tensors(scalar)).device
+    device = _a_parameter(scalar).device
     dtype = torch.float64 if float64_device(device) == device else torch.float32
     grid = _quantiles(scalar, levels.to(dtype).to(device, non_blocking=True))
     return for_float64(grid).double().reshape(*label_shape(scalar), len(levels))
@@ -118,14 +119,15 @@ def _refined_cdf(distribution: Distribution, support: Any, levels: Tensor) -> tu
     reach = 30.0 if bounded and not support.is_discrete else 1e12
     span = torch.linspace(-1, 1, _MESH, dtype=levels.dtype, device=levels.device)
     coarse = (span * math.asinh(reach * 1e6)).sinh() / 1e6
-    mesh = coarse = coarse.expand(*distribution.batch_shape, -1)
-    for remaining in reversed(range(_ROUNDS + 1)):
-        if support.is_discrete:
-            mesh = _whole_numbers(mesh, support)
+    finer = coarse.expand(*distribution.batch_shape, -1)
+    if support.is_discrete or not bounded:
+        finer = finer + _middle(distribution, finer[..., 0])[..., None]
+    mesh = finer[..., :0]
+    for _ in range(_ROUNDS):
+        finer = _whole_numbers(finer, support) if support.is_discrete else finer
+        mesh = torch.cat([mesh, finer], -1).sort(-1).values
         cdf, total = _cdf(distribution, support, mesh)
-        if remaining:
-            finer = interpolate(levels.expand_as(coarse), cdf, mesh)
-            mesh = torch.cat([coarse, finer], -1).sort(-1).values
+        finer = interpolate(levels.expand(*distribution.batch_shape, -1), cdf, mesh)
     if holds_data(total) and ((total - 1).abs() > 0.1).any():
         warn(
             f"the quantiles of {type(distribution).__name__} are rough: its density did not "
@@ -133,6 +135,14 @@ def _refined_cdf(distribution: Distribution, support: Any, levels: Tensor) -> tu
             "icdf or a cdf, or return samples"
         )
     return mesh, cdf
+
+
+def _middle(distribution: Distribution, like: Tensor) -> Tensor:
+    """Where to start looking: the mode or the mean if it has one, and otherwise 0."""
+    for name in ("mode", "mean"):
+        with suppress(NotImplementedError):
+            return getattr(distribution, name).to(like.dtype).nan_to_num(0.0, 0.0, 0.0)
+    return torch.zeros_like(like)
 
 
 def _cdf(distribution: Distribution, support: Any, mesh: Tensor) -> tuple[Tensor, Tensor]:
@@ -200,14 +210,14 @@ def _from_line(support: Any, line: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _whole_numbers(mesh: Tensor, support: Any) -> Tensor:
-    """The whole numbers on both sides of each point, within the support, in order."""
+    """The whole numbers on both sides of each point, within the support."""
     points = torch.cat([mesh.floor(), mesh.ceil()], -1).movedim(-1, 0)
     boolean = support is torch.distributions.constraints.boolean
     if (low := 0 if boolean else getattr(support, "lower_bound", None)) is not None:
         points = points.clamp_min(low)
     if (high := 1 if boolean else getattr(support, "upper_bound", None)) is not None:
         points = points.clamp_max(high)
-    return points.movedim(0, -1).sort(-1).values
+    return points.movedim(0, -1)
 
 
 def _unchecked(value: Any, dtype: torch.dtype) -> Any:
@@ -221,8 +231,14 @@ def _unchecked(value: Any, dtype: torch.dtype) -> Any:
     return value
 
 
+def _a_parameter(distribution: Distribution) -> Tensor:
+    """A tensor that tells the distribution's device and type."""
+    for tensor in _tensors(distribution):
+        return tensor
+    return torch.zeros(())
+
+
 def _tensors(distribution: Distribution) -> Iterator[Tensor]:
-    """Its parameters, which tell its device and type."""
     for part in vars(distribution).values():
         if isinstance(part, Tensor) and part.is_floating_point():
             yield part

@@ -16,7 +16,6 @@ from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn.contract import (
-    Head,
     as_row_weights,
     check_label_shape,
     find_heads,
@@ -146,13 +145,10 @@ class Forecaster(nn.Module):
 
     def loss(self, x: Nest, y: Tensor, weights: Values | None = None) -> Tensor:
         """The network's mean loss for float64 labels."""
-        net = self._network()
-        if isinstance(net, TabularNet) and not isinstance(net, Head):
-            return net.loss(x, y)
         if self.scale is not None:
             centre, spread = self._scale_like(y)
             y = (y - centre) / spread
-        return loss_of(net, x, y, as_row_weights(weights, y), self.levels)
+        return loss_of(self._network(), x, y, as_row_weights(weights, y), self.levels)
 
     def get_extra_state(self) -> Tensor:
         kind = "identity" if isinstance(self.net, nn.Identity) else "own"

@@ -1,13 +1,10 @@
 """How a network takes its input: a frame's columns, the number types, and the rows at once."""
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchcdp.inputs.checks import as_real, holds_data
-from torchcdp.inputs.errors import RowError
 from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.schema import FrameUse
-from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.heads import LinearHead
 from torchcdp.nn.tabular import TabularNet
@@ -39,47 +36,17 @@ class ModuleIntake:
 
 
 class TableIntake:
-    """The default network, which takes (n, d) or (n,), with NaN for a missing cell."""
+    """The default network, which checks and converts its own input."""
 
     frame_use: FrameUse = "columns"
-
-    def __init__(self, columns: int | None) -> None:
-        self.columns = columns  # None before the network is built
 
     def batch_size(self, device: torch.device) -> int:
         return 2**14
 
-    def cast(self, x: Nest) -> Tensor:
-        own = "other inputs need a network of your own, given as net"
-        if not isinstance(x, Tensor):
-            raise TypeError(
-                f"x must be a table for the default network, got {type(x).__name__}; {own}"
-            )
-        table = as_real(x, "x")
-        if table.ndim == 1:
-            table = table[:, None]
-        if table.ndim != 2 or table.shape[1] == 0:
-            raise ValueError(
-                f"x must have shape (n, d) with d >= 1 for the default network, got "
-                f"{tuple(table.shape)}; {own}"
-            )
-        if self.columns not in (None, table.shape[1]):
-            raise ValueError(
-                f"x must have {self.columns} columns, as it had in fit, "
-                f"got shape {tuple(table.shape)}"
-            )
-        if torch.compiler.is_compiling():
-            return require(~table.isinf().any(), "x must be finite or NaN", table)
-        if holds_data(table) and table.isinf().any():
-            row, column = table.isinf().nonzero()[0].tolist()
-            raise RowError(
-                "x must be finite or NaN, but row ", row, f", column {column} is infinite"
-            )
-        return table
+    def cast(self, x: Nest) -> Nest:
+        return x
 
 
 def intake_for(net: nn.Module | None) -> ModuleIntake | TableIntake:
     """The intake of a network; None stands for the default one before it is built."""
-    if net is None or isinstance(net, TabularNet):
-        return TableIntake(None if net is None else net.config["columns"])
-    return ModuleIntake(net)
+    return TableIntake() if net is None or isinstance(net, TabularNet) else ModuleIntake(net)

@@ -70,6 +70,8 @@ def _peak_follows_label(grid: Tensor, y: Tensor) -> bool:
     falls_again = top - grid[:, -1] > 0.25 * (top - grid.amin(1))
     if count < 5 or _share(falls_again) < 0.5:
         return False
+    # A flat row has no peak.
+    peak, y = peak[falls_again], y[falls_again]
     ranks = y.argsort().argsort()
     correlation = torch.corrcoef(torch.stack([peak, ranks]).double())[0, 1]
     return bool(correlation > max(0.3, _CERTAIN / math.sqrt(len(y))))

@@ -50,10 +50,6 @@ class Warp(nn.Module):
         self.knots = Constant(_generic_knots(zeros, zeros + 1))
         self.resolution = Constant(zeros.reshape(-1))
 
-    @property
-    def table_bits(self) -> Tensor:
-        return self.knots.value.view(torch.int64)
-
     def rescale(self, centre: Tensor, spread: Tensor, where: Tensor | None = None) -> None:
         """Use a generic shape: linear near `centre`, logarithmic far from it."""
         self.knots.set(_generic_knots(centre, spread), where)

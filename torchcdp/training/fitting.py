@@ -22,6 +22,7 @@ from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.contract import check_label_shape
 from torchcdp.nn.forecaster import Forecaster
+from torchcdp.nn.tabular import as_table, refuse_infinite
 from torchcdp.training.ensemble import EnsembleTask, Table
 from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
@@ -58,9 +59,7 @@ def fit(forecaster: Forecaster, stream: Stream, seed: int, settings: Settings) -
         settings.check_for_own_network()
         if not any(p.requires_grad for p in forecaster.parameters()):
             return _fit_nothing(forecaster, stream, settings)
-    # A default network from an earlier fit says nothing about these rows.
-    taker = Forecaster(None) if forecaster.is_default else forecaster
-    stream = stream.feeding(_InPlace(taker.cast, taker.batch_size), stream.schema)
+    stream = stream.feeding(_InPlace(forecaster.cast, forecaster.batch_size), stream.schema)
     rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
     with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
         fitted = (
@@ -89,25 +88,27 @@ def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> 
 
 def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
     x, y, _, weights, indices = rows.collect()
-    assert isinstance(x, Tensor) and y is not None
+    x = _checked_table(x)
+    assert y is not None
     if len(y) < 2:
         raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
     subjects = None if rows.subjects is None else rows.subjects[indices]
     validation = None
     if (stream := _validation(rows.stream, settings)) is not None:
         held_x, held_y, *_ = stream.collect()
-        assert isinstance(held_x, Tensor) and held_y is not None
+        held_x = _checked_table(held_x)
+        assert held_y is not None
         if not len(held_y) or (held_x.shape[1:], held_y.shape[1:]) != (x.shape[1:], y.shape[1:]):
             raise ValueError(
                 f"validation must have rows like those of x {tuple(x.shape)} and y "
                 f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
             )
-        validation = held_x.detach(), held_y
+        validation = held_x, held_y
     encoding = rows.stream.schema.encoding
     audit(x, y, encoding, subjects is not None or validation is not None)
     weights = None if weights is None else weights / weights.mean()
     reseed(rows.seed, device=rows.device)  # Reading may have drawn random numbers.
-    table = Table(x.detach(), y, encoding, weights, subjects, validation)
+    table = Table(x, y, encoding, weights, subjects, validation)
     task = EnsembleTask(table, rows.device, settings)
     data = None
     if _needs_identity(settings):
@@ -161,6 +162,13 @@ def _fresh_modes(settings: Settings, device: torch.device) -> Iterator[Settings]
         # The caller's autocast may hold copies of the parameters as they were before the fit.
         stack.callback(torch.clear_autocast_cache)
         yield settings
+
+
+def _checked_table(x: Nest) -> Tensor:
+    table = as_table(x).detach()
+    if not table.is_cpu:  # `as_table` does not wait for a device.
+        refuse_infinite(table)
+    return table
 
 
 def _validation(stream: Stream, settings: Settings) -> Stream | None:
