@@ -1,15 +1,16 @@
 _target_: torchcdp.cli.datasets.from_table
-path: ???  # A CSV, TSV or Parquet file.
-target: ???
+path: ???  # A text table, a workbook, JSON Lines or Parquet.
+target: ???  # A column, or several as [a,b].
 ids: []  # Copied into predictions.csv, and not used as features.
 drop: []  # Not used as features.
 text: []  # Categories, whatever their cells look like.
 group: null  # Coverage then holds within each value of this column.
 
 # How the file is written. null: detect it.
+sheet: null  # Of a workbook: a name, or a number from 1.
 encoding: null
-separator: null  # One character, or tab.
-header_line: null
+separator: null  # One character, tab or spaces.
+header_line: null  # 0: there is none, and the columns are column_1, column_2 ...
 decimal: null  # point or comma.
 day_first: null
 missing: []  # Further words that mark a missing cell.

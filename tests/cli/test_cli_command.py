@@ -8,7 +8,7 @@ import pytest
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from torchcdp.cli import predict, train
+from torchcdp.cli import calibrate, predict, train
 from torchcdp.cli.arguments import as_typed
 from torchcdp.cli.console import plain_warnings, say
 from torchcdp.cli.processes import choose_device
@@ -75,7 +75,7 @@ def argparse_of_python_3_14(monkeypatch):
     monkeypatch.setattr(container, "add_argument", add_and_check)
 
 
-@pytest.mark.parametrize("command", [train, predict])
+@pytest.mark.parametrize("command", [train, predict, calibrate])
 def test_help_under_python_3_14(argparse_of_python_3_14, command, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["command", "--help"])
     with pytest.raises(SystemExit, match="0"):

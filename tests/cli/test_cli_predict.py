@@ -1,12 +1,12 @@
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from commands import call
 
 import torchcdp
-from torchcdp.cli import predict
+from torchcdp.cli import calibrate, predict
 from torchcdp.tables import reading as tables
 
 
@@ -31,13 +31,11 @@ def fitted(tmp_path_factory):
 @pytest.fixture
 def run(fitted, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
 
     def run(content, *arguments, model="plain"):
         Path("new.csv").write_text(content)
         files = [f"model={fitted / model}.safetensors", "input=new.csv", "output=sets.csv"]
-        monkeypatch.setattr(sys, "argv", ["torchcdp-predict", *files, *arguments])
-        predict.main()
+        call(predict, *files, *arguments)
         return pd.read_csv("sets.csv", dtype={"id": str})
 
     return run
@@ -62,10 +60,53 @@ MEANT = pd.DataFrame(
 def test_each_row_gets_its_set_whatever_the_chunks(run, fitted, monkeypatch, cells):
     monkeypatch.setattr(tables, "_CHUNK_CELLS", cells)
     written = run(MESSY, "ids=[id]", "alpha=0.2")
-    expected = torchcdp.load(fitted / "plain.safetensors").predict(MEANT, 0.2).to_frame()
+    model = torchcdp.load(fitted / "plain.safetensors")
+    model.check_shift = False
+    expected = model.predict(MEANT, 0.2).to_frame().assign(median=model.median(MEANT).numpy())
     assert list(written.pop("id")) == ["007", "'=1+1", "009", "010"]
     pd.testing.assert_frame_equal(written, expected, rtol=1e-4)
     assert sorted(path.name for path in Path().iterdir()) == ["new.csv", "sets.csv"]
+
+
+def test_several_alphas_take_one_pass_of_the_network(run, fitted, monkeypatch):
+    network, passes = type(torchcdp.load(fitted / "plain.safetensors").net), []
+    forward = network.forward
+    monkeypatch.setattr(network, "forward", lambda *a: passes.append(None) or forward(*a))
+    both = run(MESSY, "alpha=[0.5,0.05]")
+    assert len(passes) == 1
+    assert both.shape == (4, 11) and both.columns[-1] == "median"
+    for alpha in (0.5, 0.05):
+        one = run(MESSY, f"alpha={alpha}").drop(columns="median").add_suffix(f"_alpha_{alpha}")
+        pd.testing.assert_frame_equal(both[one.columns], one)
+
+
+def test_one_warning_of_a_shift_counts_the_whole_file(run, monkeypatch, capsys):
+    monkeypatch.setattr(predict, "_GRIDS_AT_ONCE", 7)
+    content = "area,zip,sold\n" + "900,01,2024-02-01\n" * 30 + "9e9,01,2024-02-01\n" * 10
+    assert len(run(content)) == 40
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "'area'" in line and "25" in line and "check_shift=false" in line
+    run(content, "check_shift=false")
+    assert capsys.readouterr().err == ""
+
+
+def test_calibrating_again_changes_the_threshold_alone(fitted, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(1)
+    new = pd.DataFrame({"area": rng.uniform(600, 1900, 60), "zip": "01", "sold": "2024-02-01"})
+    new.assign(Price=np.append(9000 + new.area[1:], np.nan)).to_csv("new.csv", index=False)
+    files = [f"model={fitted / 'plain.safetensors'}", "input=new.csv", "output=new.safetensors"]
+    with pytest.raises(SystemExit, match="1"):
+        call(calibrate, *files)
+    assert "target=..." in capsys.readouterr().err
+    call(calibrate, *files, "target=price", "alpha=0.2", "k=1")
+    assert "covers 0.000" in capsys.readouterr().out
+
+    expected = torchcdp.load(fitted / "plain.safetensors")
+    expected.alpha, expected.k = 0.2, 1
+    expected.calibrate(new[:59], 9000 + new.area[1:].to_numpy())
+    sets = torchcdp.load("new.safetensors").predict(new)
+    np.testing.assert_allclose(sets.numpy(), expected.predict(new).numpy(), rtol=1e-6)
 
 
 def test_groups(run, capsys):
@@ -78,7 +119,7 @@ def test_groups(run, capsys):
 
 def test_no_rows_give_a_header(run):
     written = run("id,area,zip,sold\n", "ids=id")
-    assert list(written) == ["id", "lower_1", "upper_1", "lower_2", "upper_2", "volume"]
+    assert list(written) == ["id", "lower_1", "upper_1", "lower_2", "upper_2", "volume", "median"]
     assert written.empty
 
 

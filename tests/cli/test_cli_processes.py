@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import torchcdp
-from torchcdp.cli.datasets import from_generator, split
+from torchcdp.cli.datasets import from_generator
+from torchcdp.cli.splitting import Split
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -38,12 +39,13 @@ def test_two_processes_give_the_sets_of_one(tmp_path):
     (out,) = tmp_path.glob("outputs/*/*")
     assert json.loads((out / "metrics.json").read_text())["rows"]["calibration"] == 49  # Uneven.
 
-    parts = split(from_generator("romano", 204, 0), 0.24, 0.2, in_order=False, seed=0)
+    parts = Split(0.24, 0.2, in_order=False, seed=0).parts(from_generator("romano", 204, 0))
     model = torchcdp.load(out / "model.safetensors")
     gathered = model.calibration_scores
     model.calibrate(parts.calibration.x, parts.calibration.y)
     np.testing.assert_allclose(gathered, model.calibration_scores, atol=1e-4)
     expected = model.predict(parts.test.x).to_frame()
+    expected["median"] = model.median(parts.test.x).numpy()
     written = pd.read_csv(out / "predictions.csv")
     pd.testing.assert_frame_equal(written[expected.columns], expected, atol=1e-4)
 

@@ -1,27 +1,25 @@
 import json
-import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from commands import SMALL, call
 from omegaconf import OmegaConf
 
 from torchcdp.cli import train
 from torchcdp.cli.command import config_dir
 
-TINY = ["data.rows=100", "trainer.epochs=1", "trainer.progress=false", "output_dir=out"]
+TINY = ["data.rows=100", "trainer.epochs=1", "output_dir=out", *SMALL]
 
 
 @pytest.fixture
 def sweep(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr(train, "draw_report", lambda *_: None)
 
     def sweep(*arguments):
-        monkeypatch.setattr(sys, "argv", ["train.py", "-m", *TINY, *arguments])
-        train.main()
+        call(train, "-m", *TINY, *arguments)
         return pd.read_csv("out/summary.csv")
 
     return sweep
@@ -42,6 +40,26 @@ def test_jobs_keep_apart_and_end_in_one_summary(sweep, capsys):
     with pytest.raises(SystemExit, match="1"):
         sweep("model.k=0,3")
     assert list(pd.read_csv("out/summary.csv").job) == [1]
+
+
+def test_jobs_that_share_a_network_train_it_once(sweep):
+    logged = "trainer.callbacks=[{_target_:commands.log_training}]"
+    table = sweep("model.alpha=0.1,0.2", "model.objective=conditional,marginal", logged)
+    assert Path("trained.log").read_text().count("\n") == 1
+    assert not list(Path("out").rglob("*checkpoint*"))
+    last = ["model.alpha=0.2", "model.objective=marginal", "hydra.run.dir=alone"]
+    call(train, *TINY, *last)
+    assert Path("alone/metrics.json").read_text() == Path("out/3/metrics.json").read_text()
+    assert table.mean_volume.nunique() == 4
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "multirun.yaml"])
+def test_a_sweep_keeps_the_users_own_files(sweep, name):
+    Path("out").mkdir()
+    Path("out", name).write_text("mine")
+    with pytest.raises(SystemExit, match="1"):
+        sweep("seed=0,1")
+    assert [path.read_text() for path in Path("out").iterdir()] == ["mine"]
 
 
 def test_joblib(sweep):

@@ -1,6 +1,7 @@
-"""Keeping paths and column names as they were typed, where Hydra's grammar would not."""
+"""Paths and column names on the command line, kept as typed where Hydra would change them."""
 
 import re
+from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -12,6 +13,13 @@ _PATH_OR_NAME = re.compile(
 )
 # Outside quotes, Hydra drops a backslash that stands before one of these characters.
 _ESCAPE = re.compile(r"\\[\\()\[\]{}:=, \t]")
+
+
+def names(value: Any) -> list[str]:
+    """Let `ids=a` stand for `ids=[a]`."""
+    if value is None:
+        return []
+    return [str(value)] if isinstance(value, str | int | float) else [str(v) for v in value]
 
 
 def as_typed(argument: str, sweep: bool) -> str:

@@ -3,7 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -13,6 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp.cli.advice import reworded, rewording_errors
 from torchcdp.cli.arguments import as_typed
 from torchcdp.cli.console import Stop, plain_warnings
 
@@ -29,10 +30,10 @@ def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
     @wraps(task)
     def job(cfg: DictConfig) -> Any:
         try:
-            with plain_warnings():
+            with plain_warnings(partial(reworded, cfg=cfg)), rewording_errors(cfg):
                 return task(cfg)
         except Exception as error:
-            if in_sweep():
+            if sweep_folder() is not None:
                 raise  # The other jobs go on, and Hydra's line says which one failed.
             raise Stop from error
 
@@ -44,19 +45,13 @@ def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
         hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
 
 
-def in_sweep() -> bool:
-    """Whether this job is one of a sweep."""
-    return HydraConfig.get().mode == RunMode.MULTIRUN
+def sweep_folder() -> Path | None:
+    """The folder of the sweep that this job belongs to, if it does."""
+    config = HydraConfig.get()
+    return Path(config.runtime.cwd, config.sweep.dir) if config.mode == RunMode.MULTIRUN else None
 
 
 def require(cfg: DictConfig) -> None:
     """Refuse a config that still has `???` in it."""
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise ValueError(f"the command needs {' '.join(f'{key}=...' for key in missing)}")
-
-
-def names(value: Any) -> list[str]:
-    """Let `ids=a` stand for `ids=[a]`."""
-    if value is None:
-        return []
-    return [str(value)] if isinstance(value, str | int | float) else [str(v) for v in value]

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
@@ -17,6 +17,10 @@ _EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, Hydr
 
 class Stop(BaseException):
     """Carries an error past Hydra, which reports each `Exception` in its own way."""
+
+
+class Listing(ValueError):
+    """Several mistakes, which keep a line each."""
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -32,12 +36,12 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
+def plain_warnings(reword: Callable[[Any], str] = str) -> Iterator[None]:
     """Print each warning once, without its place in the source."""
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = " ".join(str(message).split())
+        text = " ".join(reword(message).split())
         # From one chunk of rows to the next, a warning changes in its counts but not its names.
         gist = re.sub(r"('[^']*')|[\d,.]+", lambda match: match[1] or "", text)
         if gist not in seen:
@@ -69,18 +73,23 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextmanager
-def table_options(prefix: str) -> Iterator[None]:
-    """Spell the options that the table reader's errors name as they are typed in a command."""
+def surviving(picture: str) -> Iterator[None]:
+    """Let a failure to draw cost the picture alone."""
     try:
         yield
-    except ValueError as error:
-        options = "encoding|separator|header_line|decimal|day_first|missing|text"
-        raise ValueError(re.sub(f"`({options})`", rf"`{prefix}\1`", str(error))) from error
+    except Exception as error:
+        say(f"warning: {picture} could not be drawn: {_describe(error)}", sys.stderr)
+
+
+def first_cause(error: BaseException) -> BaseException:
+    """The error that Hydra or `Stop` has wrapped."""
+    while isinstance(error, Stop | InstantiationException) and error.__cause__:
+        error = error.__cause__
+    return error
 
 
 def _describe(error: BaseException) -> str:
-    while isinstance(error, Stop | InstantiationException) and error.__cause__:
-        error = error.__cause__
+    error = first_cause(error)
     text = str(error).split("Config search path:")[0]
     if isinstance(error, OverrideParseException):
         return (
@@ -96,7 +105,8 @@ def _describe(error: BaseException) -> str:
         return "the model was calibrated by group; name the input's group column with group=..."
     if isinstance(error, FileExistsError | NotADirectoryError):
         return f"cannot make the folder {error.filename}: a file is in the way"
-    text = re.sub(r"\s*\n\s*", " ", text.strip())
+    if not isinstance(error, Listing):
+        text = re.sub(r"\s*\n\s*", " ", text.strip())
     if isinstance(error, (*_EXPECTED, OmegaConfBaseException)):
         return text
     return f"{type(error).__name__}: {text} ({_FULL_ERROR}=1 shows the traceback)"

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,7 +12,8 @@ import yaml
 from omegaconf import OmegaConf
 
 RUN_FILES = ("config.yaml", "metrics.json", "model.safetensors", "predictions.csv", "report.png")
-SWEEP_FILES = ("multirun.yaml", "summary.csv", "summary.png")
+SWEEP_FILES = ("summary.csv", "summary.png")
+HYDRA_FILE = "multirun.yaml"  # Hydra writes a sweep's config here.
 
 _RECORD = ".torchcdp-files"  # A line for each file written: its SHA-256 checksum and its name.
 
@@ -34,7 +35,7 @@ def staged(folder: Path) -> Iterator[Path]:
         raise OSError(f"cannot write {target}: {error.strerror or error}") from error
 
 
-def check_replaceable(folder: Path, files: Iterable[str]) -> None:
+def check_replaceable(folder: Path, files: Sequence[str]) -> None:
     """Refuse a folder in which one of `files` was not written by a run, or was edited since."""
     ours = _written(folder)
     if others := [name for name in files if (folder / name).exists() and name not in ours]:
@@ -45,18 +46,18 @@ def check_replaceable(folder: Path, files: Iterable[str]) -> None:
 
 
 @contextmanager
-def replacing(folder: Path, files: Iterable[str]) -> Iterator[Path]:
+def replacing(folder: Path, files: Sequence[str]) -> Iterator[Path]:
     """As `staged`, for the results `files`. Those that the block does not write are removed."""
     with staged(folder) as scratch:
         yield scratch
         check_replaceable(folder, files)
-        record(folder, scratch.iterdir())
+        _record(folder, scratch.iterdir())
         for name in files:
             if not (scratch / name).exists():
                 (folder / name).unlink(missing_ok=True)
 
 
-def record(folder: Path, new: Iterable[Path]) -> None:
+def _record(folder: Path, new: Iterable[Path]) -> None:
     """Note that the files `new` are a run's own in `folder`, beside those that already are."""
     lines = {*map(_line, new), *(_line(folder / name) for name in _written(folder))}
     (folder / _RECORD).write_text("".join(f"{line}\n" for line in sorted(lines)), "utf-8")
@@ -67,27 +68,30 @@ def _line(path: Path) -> str:
         return f"{hashlib.file_digest(file, 'sha256').hexdigest()}  {path.name}"
 
 
-def _written(folder: Path) -> list[str]:
+def _written(folder: Path) -> set[str]:
     """The names of the results in `folder` that are still as a run wrote them."""
-    present = [name for name in (*RUN_FILES, *SWEEP_FILES) if (folder / name).is_file()]
-    if not (folder / _RECORD).is_file():
-        return [name for name in _written_without_record(folder) if name in present]
-    lines = (folder / _RECORD).read_text("utf-8").splitlines()
-    return [name for name in present if _line(folder / name) in lines]
+    present = {name for name in (*RUN_FILES, *SWEEP_FILES) if (folder / name).is_file()}
+    swept = _is_our_sweep(folder / HYDRA_FILE)
+    if (folder / _RECORD).is_file():
+        lines = (folder / _RECORD).read_text("utf-8").splitlines()
+        ours = {name for name in present if _line(folder / name) in lines}
+    else:
+        # The first release kept no record, so its results are known by their content.
+        ours = present & {*(RUN_FILES * _is_unrecorded_run(folder)), *(SWEEP_FILES * swept)}
+    return ours | {HYDRA_FILE} if swept else ours
 
 
-def _written_without_record(folder: Path) -> Iterator[str]:
-    """The first release kept no record, so its results are known by their content."""
-    unreadable = suppress(OSError, ValueError, TypeError, LookupError, yaml.YAMLError)
-    with unreadable:
+def _is_our_sweep(config: Path) -> bool:
+    return config.is_file() and b"torchcdp.cli.sweep.Summary" in config.read_bytes()
+
+
+def _is_unrecorded_run(folder: Path) -> bool:
+    with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
         config = (folder / "config.yaml").read_text("utf-8")
         settings = yaml.safe_load(config)
-        if (
+        return (
             "validation_volume" in json.loads((folder / "metrics.json").read_text("utf-8"))
             and {"data", "model", "split", "output_dir"} <= set(settings)
-            and OmegaConf.to_yaml(settings) == config
-        ):
-            yield from RUN_FILES
-    with unreadable:
-        if "torchcdp.cli.sweep.Summary" in (folder / "multirun.yaml").read_text("utf-8"):
-            yield from SWEEP_FILES
+            and OmegaConf.to_yaml(settings) == config  # No comments, nor a layout of the user's.
+        )
+    return False

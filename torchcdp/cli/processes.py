@@ -3,16 +3,11 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
-import pandas as pd
 import torch
 import torch.distributed as dist
 
-from torchcdp._distributed import gather_rows, rank, world_size
-from torchcdp.model import ConformalRegressor
-from torchcdp.sets import IntervalSet
+from torchcdp._distributed import rank, world_size
 
 
 def under_torchrun() -> bool:
@@ -63,12 +58,3 @@ def process_group(device: torch.device) -> Iterator[None]:
 def shard(rows: int) -> slice:
     """This process's run of the rows. The runs are in order of rank and hold each row once."""
     return slice(rows * rank() // world_size(), rows * (rank() + 1) // world_size())
-
-
-def predict_sharded(
-    model: ConformalRegressor, x: pd.DataFrame, alpha: Any, groups: np.ndarray | None
-) -> IntervalSet:
-    """Predict a share of the rows in each process, and give all of them every set, on the CPU."""
-    mine = shard(len(x))
-    sets = model.predict(x.iloc[mine], alpha, groups=None if groups is None else groups[mine])
-    return IntervalSet(gather_rows(sets.lower.cpu()), gather_rows(sets.upper.cpu()))

@@ -1,16 +1,20 @@
-"""The picture of a run: the sets over the test rows, and coverage and volume against the level."""
+"""The picture of a run: its sets, their coverage and size at each level, and its worst segments."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from torchcdp import plots
-from torchcdp.cli.datasets import Dataset
-from torchcdp.cli.evaluation import Curves, format_volume
+from torchcdp.cli.figures import Figures, by_method, each_target
+from torchcdp.cli.printout import format_size, segment_name, size_unit, with_interval
+from torchcdp.cli.rows import LabelledRows, by_target
+from torchcdp.cli.trial import OURS, Trial
 from torchcdp.sets import IntervalSet
 
 STYLE: dict[Any, Any] = {
@@ -24,58 +28,84 @@ STYLE: dict[Any, Any] = {
 }
 COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # Red is for missed points.
 _SMOOTH_ROWS, _ROUGH_ROWS = 1500, 150
+_MOST_TARGETS = 3
 
 
-def draw_report(
-    path: Path,
-    title: str,
-    test: Dataset,
-    median: np.ndarray,
-    sets: dict[str, IntervalSet],
-    figures: dict[str, dict[str, Any]],
-    curves: Curves,
-) -> None:
-    """Draw the bands of the first two methods in `curves`, and the curves of all."""
-    colours = dict(zip(curves.sets, COLOURS, strict=False))
-    shown = list(curves.sets)[:2]
-    rows, position, label = _layout(test, median, sets["torchcdp"])
+def draw_report(path: Path, title: str, trial: Trial, results: Figures) -> None:
+    """Draw the sets of the first two methods for the first few targets, and the curves of all."""
+    colours = dict(zip(trial.curves, COLOURS, strict=False))
+    targets = min(len(trial.steps), _MOST_TARGETS)
     with rc_context(STYLE):
-        figure = Figure(figsize=(12, 8), layout="constrained")
+        figure = Figure(figsize=(13, 3.6 + 4.2 * targets), layout="constrained")
         figure.suptitle(title, fontweight="bold")
-        grid = figure.add_gridspec(2, 2, height_ratios=[3, 2])
-        limits = _limits([sets[name][rows] for name in shown], test.y[rows])
-        for column, name in enumerate(shown):
-            ax = figure.add_subplot(grid[0, column] if len(shown) > 1 else grid[0, :])
-            plots.bands(
-                ax, sets[name][rows], position, test.y[rows], ylim=limits, color=colours[name]
-            )
-            coverage, volume = figures[name]["coverage"], figures[name]["mean_volume"]
-            ax.set_title(f"{name}: coverage {coverage:.3f}, mean volume {format_volume(volume)}")
-            ax.set(xlabel=label, ylabel=test.target)
-        keys = {"in its set": "#333333", "missed": "#d62728"}
-        dots = [Line2D([], [], ls="", marker=".", color=c, label=key) for key, c in keys.items()]
-        figure.axes[0].legend(handles=dots, loc="upper left", ncols=2, handletextpad=0)
-
-        left, right = figure.add_subplot(grid[1, 0]), figure.add_subplot(grid[1, 1])
-        for name, levels in curves.sets.items():
-            style = {
-                "label": name,
-                "color": colours[name],
-                "zorder": 3 if name == "torchcdp" else 2,
-            }
-            plots.coverage_curve(left, levels, curves.alphas, curves.y, **style)
-            plots.volume_curve(right, levels, curves.alphas, **style)
-        left.set_title("Coverage at each level")
-        right.set_title("Volume at each level")
-        right.set_ylim(bottom=0)
-        for ax in (left, right):
-            ax.grid(alpha=0.25)
-        right.legend(loc="upper left", ncols=1 + len(curves.sets) // 4)
+        *tops, bottom = figure.subfigures(targets + 1, height_ratios=[4.2] * targets + [3.4])
+        for index, top in enumerate(tops):
+            _draw_sets(top, trial, index, results, colours)
+        axes = bottom.subplots(1, 3 if results["worst_segments"] else 2)
+        _draw_curves(axes[0], axes[1], trial, results, colours)
+        if results["worst_segments"]:
+            _draw_segments(axes[2], results, 1 - trial.alpha)
         figure.savefig(path)
 
 
+def _draw_sets(
+    top: SubFigure, trial: Trial, index: int, results: Figures, colours: dict[str, str]
+) -> None:
+    shown = {}
+    for name in list(trial.curves)[:2]:
+        target, shown[name], test = list(each_target(trial.sets[name], trial.test))[index]
+    median = by_target(trial.median)[index][~np.isnan(by_target(trial.test.y)[index])]
+    rows, position, label = _layout(test, median, shown[OURS])
+    limits = _limits([sets[rows] for sets in shown.values()], test.y[rows])
+    for ax, name in zip(top.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        plots.bands(ax, shown[name][rows], position, test.y[rows], ylim=limits, color=colours[name])
+        figures = by_method(results)[name]
+        figures = figures["targets"][target] if "targets" in figures else figures
+        unit = size_unit(figures)
+        coverage = with_interval(figures["coverage"], figures["coverage_interval"])
+        size = format_size(figures[f"mean_{unit}"])
+        ax.set_title(f"{name}: coverage {coverage}, mean {unit} {size}")
+        ax.set(xlabel=label, ylabel=target)
+    keys = {"in its set": "#333333", "missed": "#d62728"}
+    dots = [Line2D([], [], ls="", marker=".", color=c, label=key) for key, c in keys.items()]
+    top.axes[0].legend(handles=dots, loc="upper left", ncols=2, handletextpad=0)
+
+
+def _draw_curves(
+    left: Axes, right: Axes, trial: Trial, results: Figures, colours: dict[str, str]
+) -> None:
+    rows = trial.test[trial.sample]
+    counting: dict[str, Any] = {"joint": trial.joint, "subjects": rows.role("by")}
+    for name, sets in trial.curves.items():
+        style: Any = {"label": name, "color": colours[name], "zorder": 3 if name == OURS else 2}
+        plots.coverage_curve(left, sets, trial.alphas, rows.y, **counting, **style)
+        plots.volume_curve(right, sets, trial.alphas, step=trial.step, **style)
+    size = results["no_features"][f"mean_{size_unit(results)}"]
+    right.plot(1 - trial.alpha, size, "x", color="0.3", label="no features")
+    left.set_title(f"{'Joint coverage' if trial.joint else 'Coverage'}, with its 95 % interval")
+    right.set_title("Size at each level")
+    right.set_ylim(bottom=0)
+    for ax in (left, right):
+        ax.grid(alpha=0.25)
+    right.legend(loc="upper left", ncols=1 + len(trial.curves) // 4)
+
+
+def _draw_segments(ax: Axes, results: Figures, wanted: float) -> None:
+    segments = results["worst_segments"]
+    for place, one in enumerate(segments):
+        colour = "C3" if one["high"] < wanted else "C0"
+        ax.plot([one["low"], one["high"]], [place, place], color=colour)
+        ax.plot(one["coverage"], place, "o", color=colour)
+        name = f"{textwrap.shorten(segment_name(one, results), 44)}, {one['rows']:,} rows"
+        behind = {"facecolor": "white", "linewidth": 0, "pad": 1}
+        ax.text(0.02, place - 0.2, name, transform=ax.get_yaxis_transform(), size=9, bbox=behind)
+    ax.axvline(wanted, color="0.6", linestyle="--", linewidth=1, zorder=1)
+    ax.set(xlabel="coverage", yticks=[], ylim=(len(segments) - 0.6, -0.6))
+    ax.set_title("Worst segments, with 95 % intervals")
+
+
 def _layout(
-    test: Dataset, median: np.ndarray, sets: IntervalSet
+    test: LabelledRows, median: np.ndarray, sets: IntervalSet
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Choose the rows to draw, their horizontal positions, and that axis's label.
 

@@ -13,11 +13,14 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-from torchcdp.cli.console import say
-from torchcdp.cli.evaluation import format_volume
-from torchcdp.cli.folders import staged
+from torchcdp.cli.console import Stop, say, surviving
+from torchcdp.cli.fitting import remove_checkpoints
+from torchcdp.cli.folders import HYDRA_FILE, SWEEP_FILES, check_replaceable, replacing
+from torchcdp.cli.printout import format_size
 from torchcdp.cli.report import COLOURS, STYLE
 from torchcdp.tables.writing import write_table
+
+_EXTRAS = ("mean_points", "joint_coverage")  # On a lattice, and for several targets.
 
 # The folder of each sweep under way, with the results that it held before the sweep.
 _started: dict[Path, set[tuple[Path, int]]] = {}
@@ -28,6 +31,10 @@ class Summary(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
+        try:
+            check_replaceable(folder, (*SWEEP_FILES, HYDRA_FILE))
+        except ValueError as error:
+            raise Stop from error
         _started[folder] = _results(folder)
 
 
@@ -36,6 +43,8 @@ def summarized() -> Iterator[None]:
     """Summarize any sweep that the block runs; Hydra's own last hook is skipped if a job fails."""
     try:
         yield
+        for folder in _started:
+            remove_checkpoints(folder, own=False)
     finally:
         while _started:
             folder, earlier = _started.popitem()
@@ -57,11 +66,12 @@ def summarize(jobs: list[Path], folder: Path) -> None:
     groups = figures.groupby(pd.Series(labels, name=", ".join(keys)), sort=False)
     means = groups.mean()
     means.insert(0, "jobs", groups.size())
-    with staged(folder) as scratch:
+    with replacing(folder, SWEEP_FILES) as scratch:
         write_table([table], scratch / "summary.csv")
+    with surviving("summary.png"), replacing(folder, ["summary.png"]) as scratch:
         _draw(figures, labels, ", ".join(keys), scratch / "summary.png")
     say(f"\nMeans of {len(jobs)} finished jobs")
-    say(means.reset_index().to_string(index=False, float_format=format_volume))
+    say(means.reset_index().to_string(index=False, float_format=format_size))
     say(f"\nThe summary is in {folder / 'summary.csv'} and summary.png")
 
 
@@ -85,22 +95,26 @@ def _varied_settings(jobs: list[Path]) -> pd.DataFrame:
 
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
-    row = {"validation_volume": result["validation_volume"]}
+    row, extras = {"validation_volume": result["validation_volume"]}, {}
     others = result["baselines"] | ({"online": result["online"]} if "online" in result else {})
     for prefix, method in ({"": result} | {f"{k}_": v for k, v in others.items()}).items():
         row |= {prefix + key: method[key] for key in ("coverage", "mean_volume")}
-    return {key: math.inf if value is None else value for key, value in row.items()}
+        extras |= {prefix + key: method[key] for key in _EXTRAS if key in method}
+    return {key: math.inf if value is None else value for key, value in (row | extras).items()}
 
 
 def _draw(figures: pd.DataFrame, labels: list[str], varied: str, path: Path) -> None:
     codes, ticks = pd.factorize(pd.Series(labels))
-    prefixes = [key.removesuffix("coverage") for key in figures if key.endswith("coverage")]
+    prefixes = [key.removesuffix("mean_volume") for key in figures if key.endswith("mean_volume")]
+    counted = "mean_points" in figures and figures["mean_points"].notna().all()
     with rc_context(STYLE):
         height = min(30, 2 + 0.2 * len(ticks) * (1 + len(prefixes)))
         figure = Figure(figsize=(11, height), layout="constrained")
         figure.suptitle("Test rows: a dot for each job, a bar at their mean", fontweight="bold")
         axes = figure.subplots(1, 2, sharey=True)
-        for ax, key in zip(axes, ("mean_volume", "coverage"), strict=True):
+        for ax, key in zip(
+            axes, ("mean_points" if counted else "mean_volume", "coverage"), strict=True
+        ):
             for i, (prefix, colour) in enumerate(zip(prefixes, COLOURS, strict=False)):
                 shift = 0.5 * ((i + 0.5) / len(prefixes) - 0.5)
                 values = figures[prefix + key]

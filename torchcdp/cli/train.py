@@ -1,31 +1,42 @@
 """`torchcdp-train`: fit, calibrate, compare with baselines, and write the results."""
 
 import math
+import os
+import random
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
+import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchcdp._distributed import gather_objects, rank
 from torchcdp.baselines import SUPERVISED
-from torchcdp.cli import evaluation, processes
-from torchcdp.cli.command import names, require, run_command
-from torchcdp.cli.console import plain_errors, say
-from torchcdp.cli.datasets import Dataset, Parts, split
-from torchcdp.cli.folders import staged
-from torchcdp.cli.outputs import with_sets, write_json
+from torchcdp.cli import processes
+from torchcdp.cli.arguments import names
+from torchcdp.cli.command import require, run_command, sweep_folder
+from torchcdp.cli.console import plain_errors, say, surviving
+from torchcdp.cli.figures import Figures, measure
+from torchcdp.cli.fitting import fit, remove_checkpoints
+from torchcdp.cli.folders import RUN_FILES, check_replaceable, replacing
+from torchcdp.cli.models import Model, build, build_model
+from torchcdp.cli.outputs import predictions, write_json
+from torchcdp.cli.printout import printout
 from torchcdp.cli.report import draw_report
+from torchcdp.cli.rows import LabelledRows, Parts
+from torchcdp.cli.splitting import Split
 from torchcdp.cli.sweep import summarized
+from torchcdp.cli.torch_data import torch_parts
+from torchcdp.cli.trial import Trial, run_trial
+from torchcdp.inputs import shift
 from torchcdp.inputs.checks import check_choice
 from torchcdp.model import ConformalRegressor
-from torchcdp.online import OnlineCalibrator
-from torchcdp.sets import IntervalSet
 from torchcdp.tables.writing import write_table
+
+# The settings that name a column, under the argument that `data._target_` takes them as.
+_ROLES = {"time": "split.time", "by": "split.by", "weight": "trainer.sample_weight"}
 
 
 def main() -> None:
@@ -36,54 +47,65 @@ def main() -> None:
 
 def _job(cfg: DictConfig) -> float:
     """Return the figure that a sweeper minimises; it uses neither calibration nor test rows."""
-    hydra = HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN and processes.under_torchrun():
+    hydra, sweep = HydraConfig.get(), sweep_folder()
+    if sweep is not None and processes.under_torchrun():
         raise ValueError("a sweep cannot run under torchrun; use a launcher, such as slurm")
     # In a sweep this is the job's own folder inside output_dir.
     folder = Path(hydra.runtime.output_dir)
+    typed = {override.split("=")[0] for override in [*hydra.overrides.task, *hydra.overrides.hydra]}
+    if sweep is None and "output_dir" in typed and "hydra.run.dir" not in typed:
+        # A run's own config.yaml does not tie Hydra's folder to output_dir, as train.yaml does.
+        folder = Path(os.path.abspath(Path(hydra.runtime.cwd, str(cfg.output_dir))))
     cfg.output_dir = str(folder)
     try:
-        return train(cfg)["validation_volume"]
+        return train(cfg, sweep)["validation_volume"]
     finally:
         if not processes.under_torchrun() or Path(cfg.output_dir) != folder:
             with suppress(OSError):
                 folder.rmdir()  # Hydra made it; it goes only if it is still empty.
 
 
-def train(cfg: DictConfig) -> dict[str, Any]:
+def train(cfg: DictConfig, sweep: Path | None = None) -> Figures:
     """Run the job that `cfg` describes, and return what `metrics.json` holds.
 
     Under torchrun only the first process writes; the others return `validation_volume` alone.
     """
     _check(cfg)
     device = processes.choose_device(cfg.device)
-    model: ConformalRegressor = instantiate(cfg.model, _convert_="all").to(device)
+    # For the user's own code: every process, and every job with this seed, must start alike.
+    for seed in (random.seed, np.random.seed, torch.manual_seed):
+        seed(cfg.seed % 2**32)
     parts = _load(cfg)
-    model.metadata["table"] = parts.train.notation
+    model, plain = _models(cfg, parts)
 
     with processes.process_group(device):
         first = rank() == 0
         # Each process read the clock for itself.
         cfg.output_dir = gather_objects(str(cfg.output_dir))[0]
-        folder = Path(cfg.output_dir)
-        folder.mkdir(parents=True, exist_ok=True)
+        Path(cfg.output_dir).mkdir(parents=True, exist_ok=True)
         if first:
-            sizes = ", ".join(f"{len(part):,} {name}" for name, part in parts._asdict().items())
-            say(f"{parts.train.name}: {sizes} rows; predicting {parts.train.target} on {device}")
-        settings = {**cfg.trainer, "checkpoint": folder / "checkpoint.safetensors"}
-        model.fit(parts.train.x, parts.train.y, **settings)
-        mine = parts.calibration[processes.shard(len(parts.calibration))]
-        model.calibrate(mine.x, mine.y, groups=mine.groups)
-        sets = processes.predict_sharded(model, parts.test.x, None, parts.test.groups)
+            sizes = ", ".join(f"{n:,} {part}" for part, n in parts.sizes().items() if n)
+            targets = ", ".join(parts.test.targets)
+            say(f"{parts.test.name}: {sizes} rows; predicting {targets} on {device}")
+        if plain is not None:
+            fit(plain.to(device), parts.train, cfg, sweep)
+        if plain is model:
+            mine = parts.calibration.my_share()
+            plain.calibrate(*mine.labelled, groups=mine.role("group"))
+        else:
+            assert isinstance(parts.train, LabelledRows)
+            fit(model.to(device), parts.train + parts.calibration, cfg, sweep)
     if not first:
         return {"validation_volume": model.validation_volume}
 
-    with staged(folder) as scratch:
-        model.save(scratch / "model.safetensors")
-        OmegaConf.save(cfg, scratch / "config.yaml", resolve=True)
-        write_table([_predictions(parts.test, sets)], scratch / "predictions.csv")
-        results = _evaluate(cfg, model, parts, sets, scratch)
-    say(f"Results are in {folder}")
+    with shift.summed():
+        trial = run_trial(
+            model, plain, parts, names(cfg.baselines), _online_options(cfg, model, parts)
+        )
+    results = _save(cfg, model, parts, trial)
+    if sweep is None:
+        remove_checkpoints(Path(cfg.output_dir), own=plain is not None)
+    _show(cfg, trial, results)
     return results
 
 
@@ -97,57 +119,72 @@ def _check(cfg: DictConfig) -> None:
     written = Path(str(cfg.output_dir), "predictions.csv").resolve()
     if Path(str(cfg.data.get("path"))).expanduser().resolve() == written:
         raise ValueError(f"the run would overwrite its input {written}; choose another output_dir")
+    check_replaceable(Path(cfg.output_dir), RUN_FILES)
     for name in names(cfg.baselines):
         check_choice(name, "baselines", tuple(SUPERVISED))
 
 
 def _load(cfg: DictConfig) -> Parts:
-    time = cfg.split.time
-    column = {} if time is None or isinstance(time, bool) else {"time": str(time)}
-    data: Dataset = instantiate(cfg.data, **column, _convert_="all")
-    return split(data, cfg.split.calibration, cfg.split.test, bool(time), cfg.seed)
+    split = Split(cfg.split.calibration, cfg.split.test, bool(cfg.split.time), cfg.seed)
+    given = {role: OmegaConf.select(cfg, key) for role, key in _ROLES.items()}
+    columns = {role: str(name) for role, name in given.items() if not isinstance(name, bool | None)}
+    data = build(cfg.data, **columns)
+    if isinstance(data, LabelledRows):
+        return split.parts(data)
+    return torch_parts(data, cfg.data._target_.rpartition(".")[2], split)
 
 
-def _predictions(test: Dataset, sets: IntervalSet) -> pd.DataFrame:
-    columns = {"row": test.x.index, "target": test.y, "covered": sets.contains(test.y).numpy()}
-    ids = test.ids.reset_index(drop=True)
-    return with_sets(pd.concat([ids, pd.DataFrame(columns)], axis=1), sets)
+def _models(cfg: DictConfig, parts: Parts) -> tuple[Model, ConformalRegressor | None]:
+    """The model to save, and the one whose network the baselines use, which is often the same."""
+    model = build_model(cfg, parts)
+    model.metadata |= {"table": parts.test.conventions, "targets": parts.test.targets}
+    if (group := cfg.data.get("group")) is not None:
+        model.metadata["group"] = str(group)
+    if isinstance(model, ConformalRegressor):
+        return model, model
+    if group is not None or not isinstance(parts.train, LabelledRows):
+        raise ValueError("model=cross takes a table with no data.group; use model=default")
+    if not names(cfg.baselines):
+        return model, None
+    # Cross-conformal trains on the calibration rows, which a baseline's network must not see.
+    plain: Any = build_model(cfg, parts, "torchcdp.ConformalRegressor")
+    return model, plain
 
 
-def _evaluate(
-    cfg: DictConfig, model: ConformalRegressor, parts: Parts, ours: IntervalSet, folder: Path
-) -> dict[str, Any]:
-    """Print the comparison, and write `metrics.json` and `report.png`."""
-    test, baselines = parts.test, names(cfg.baselines)
-    compared = evaluation.baseline_sets(model, parts, baselines, [model.alpha])
-    sets = {"torchcdp": ours} | {name: levels[:, 0] for name, levels in compared.items()}
-    curves = evaluation.level_curves(model, parts, baselines)
-    if cfg.split.time and test.groups is not None:
-        say("The online calibrator knows no groups, so it is left out.")
-    elif cfg.split.time:
-        calibrator = OnlineCalibrator(model, step=cfg.split.online_step)
-        sets["online"] = calibrator.replay(test.x, test.y).to("cpu")
-    whole = all((part.y == part.y.round()).all() for part in parts)
-    figures = {name: evaluation.measure(one, test, whole) for name, one in sets.items()}
+def _online_options(cfg: DictConfig, model: Model, parts: Parts) -> dict[str, Any] | None:
+    if not cfg.split.time:
+        return None
+    if parts.test.role("group") is not None or not isinstance(model, ConformalRegressor):
+        say("The online calibrator knows neither groups nor folds, so it is left out.")
+        return None
+    return {"step": cfg.split.online_step, "finite": cfg.split.get("online_finite", False)}
 
-    results = figures["torchcdp"] | {
+
+def _save(cfg: DictConfig, model: Model, parts: Parts, trial: Trial) -> Figures:
+    columns = model.column_types or {}
+    results = measure(trial, list(columns)) | {
         "alpha": model.alpha,
         "k": model.k,
+        "step": model.step,
         "validation_volume": model.validation_volume,
-        "rows": {name: len(part) for name, part in parts._asdict().items()}
-        | {"without_target": test.rows_without_target},
-        "baselines": {name: figures[name] for name in baselines},
+        "rows": parts.sizes() | {"without_target": parts.test.rows_without_target},
+        "columns": columns,
     }
-    if "online" in figures:
-        results["online"] = figures["online"]
-    write_json(results, folder / "metrics.json")
-
-    chosen = " (chosen on validation rows)" if cfg.model.k == "auto" else ""
-    title = f"{test.name}: target coverage {1 - model.alpha:g}, k = {model.k}{chosen}"
-    median = model.median(test.x).numpy(force=True)
-    draw_report(folder / "report.png", title, test, median, sets, figures, curves)
-    say(f"\n{title}\n{evaluation.comparison(figures)}\n")
+    with replacing(Path(cfg.output_dir), RUN_FILES) as scratch:
+        model.save(scratch / "model.safetensors")
+        OmegaConf.save(cfg, scratch / "config.yaml", resolve=True)
+        write_table([predictions(trial)], scratch / "predictions.csv")
+        write_json(results, scratch / "metrics.json")
     return results
+
+
+def _show(cfg: DictConfig, trial: Trial, results: Figures) -> None:
+    chosen = " (chosen on validation rows)" if cfg.model.k == "auto" else ""
+    wanted = f"target {'joint ' * trial.joint}coverage {1 - trial.alpha:g}"
+    title = f"{trial.test.name}: {wanted}, k = {results['k']}{chosen}"
+    with surviving("report.png"), replacing(Path(cfg.output_dir), ["report.png"]) as scratch:
+        draw_report(scratch / "report.png", title, trial, results)
+    say(f"\n{title}\n{printout(results, trial)}\n\nResults are in {cfg.output_dir}")
 
 
 if __name__ == "__main__":

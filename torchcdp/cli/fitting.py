@@ -1,0 +1,63 @@
+"""Fitting from the config, with a checkpoint that outlasts the fit until its results are safe."""
+
+import hashlib
+import json
+import shutil
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from omegaconf import DictConfig, OmegaConf
+
+from torchcdp.cli.models import Model, build
+from torchcdp.cli.rows import LabelledRows, TrainingSource
+from torchcdp.model import ConformalRegressor
+
+_CHECKPOINT = "checkpoint.safetensors"
+_SHARED = ".checkpoints"  # For the several networks of a sweep, or of cross-conformal's folds.
+
+# The settings that act after training. Jobs that differ only in these have the same network.
+_AFTER_TRAINING = {
+    "model": ("k", "alpha", "objective", "backend", "bounds", "step", "joint", "check_shift"),
+    "trainer": ("progress",),
+    "split": ("online_step",),
+}
+
+
+def fit(
+    model: Model, rows: LabelledRows | TrainingSource, cfg: DictConfig, sweep: Path | None
+) -> None:
+    """Train, resume, or restore the network that another job of the `sweep` folder has trained."""
+    folder = Path(cfg.output_dir)
+    checkpoint = folder / _CHECKPOINT
+    if sweep is not None or not isinstance(model, ConformalRegressor):
+        checkpoint = (sweep or folder) / _SHARED / f"{_network_key(model, cfg)}.safetensors"
+        checkpoint.parent.mkdir(exist_ok=True)
+
+    settings = build(cfg.trainer)
+    settings |= {"sample_weight": rows.role("weight"), "subjects": rows.role("by")}
+    if isinstance(rows, TrainingSource) and rows.validation is not None:
+        settings["validation"] = rows.validation
+    if isinstance(tensorboard := settings.get("tensorboard"), bool):
+        settings["tensorboard"] = folder / "tensorboard" if tensorboard else None
+    settings = {key: value for key, value in settings.items() if value is not None}
+    # Of the parallel jobs that share a network, one trains while the others wait for it.
+    with nullcontext() if sweep is None else FileLock(checkpoint.with_suffix(".lock")):
+        model.fit(*rows.labelled, **settings | {"checkpoint": checkpoint, "keep_checkpoint": True})
+
+
+def remove_checkpoints(folder: Path, own: bool) -> None:
+    """Clear up after a run or a sweep. `own` says that a model trained with the folder's own."""
+    shutil.rmtree(folder / _SHARED, ignore_errors=True)
+    if own:
+        (folder / _CHECKPOINT).unlink(missing_ok=True)
+
+
+def _network_key(model: Model, cfg: DictConfig) -> str:
+    settings: Any = OmegaConf.to_container(cfg, resolve=True)
+    del settings["output_dir"], settings["baselines"]
+    for section, keys in _AFTER_TRAINING.items():
+        settings[section] = {k: v for k, v in settings[section].items() if k not in keys}
+    text = json.dumps([type(model).__name__, settings], sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,87 @@
+"""Building the model and its network from the config, and calling either kind of model alike."""
+
+import math
+import os
+import re
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor, nn
+
+from torchcdp.cli.rows import LabelledRows, Parts
+from torchcdp.cli.torch_data import HeldBatches
+from torchcdp.inputs.encoding import Encoding
+from torchcdp.model import ConformalRegressor
+from torchcdp.nn import backbones
+
+if TYPE_CHECKING:
+    from torchcdp.cross import CrossConformalRegressor
+
+Model: TypeAlias = "ConformalRegressor | CrossConformalRegressor"
+
+# A saved model may ask for one of these by name, and for nothing else.
+_BUNDLED = {"mlp": backbones.mlp, "cnn": backbones.cnn}
+
+
+def build(config: Any, **arguments: Any) -> Any:
+    """Call each `_target_` in a config. It may be in a module of the current folder."""
+    names_other_code = re.search(r"_target_: (?!torchcdp\.)", OmegaConf.to_yaml(config))
+    if names_other_code and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    return instantiate(config, **arguments, _convert_="all")
+
+
+def build_model(cfg: DictConfig, parts: Parts, target: str | None = None) -> Model:
+    """Build `cfg.model`, or `target` with its settings, and fill in `auto` sizes in `cfg.net`."""
+    settings: Any = OmegaConf.to_container(cfg.model, resolve=True)
+    if target is not None:
+        settings = {key: value for key, value in settings.items() if key != "folds"}
+        settings["_target_"] = target
+    if not OmegaConf.select(cfg, "net._target_"):
+        return build(settings)
+    for key in ("in_features", "in_channels", "outputs"):
+        if cfg.net.get(key) == "auto":
+            cfg.net[key] = _size(key, parts)
+    model = build(settings, _partial_=True)(net=build(cfg.net))
+    arguments: Any = OmegaConf.to_container(cfg.net, resolve=True)
+    module, _, name = arguments.pop("_target_").rpartition(".")
+    if module == backbones.__name__:
+        model.metadata["backbone"] = {"name": name, "arguments": arguments}
+    return model
+
+
+def bundled_network(metadata: dict[str, Any]) -> nn.Module | None:
+    """The network that a saved model describes, if it is one that comes with the package."""
+    described = metadata.get("backbone")
+    if not isinstance(described, dict) or described.get("name") not in _BUNDLED:
+        return None
+    return _BUNDLED[described["name"]](**described["arguments"])  # type: ignore[operator]
+
+
+def after_network(model: Model, x: Any) -> tuple[Model, Any]:
+    """A model and an x that give the same answers, and if possible run the network no more."""
+    if isinstance(model, ConformalRegressor):
+        return model._on_grids(), model.quantiles(x)
+    return model, x
+
+
+def grouped(groups: np.ndarray | None) -> dict[str, Any]:
+    """The keyword for `predict`, which a cross-conformal model does not take."""
+    return {} if groups is None else {"groups": groups}
+
+
+def _size(key: str, parts: Parts) -> int:
+    known = parts.calibration
+    if key == "outputs":
+        return len(known.targets)
+    if isinstance(known, HeldBatches):
+        x = known.batches[0].x
+        if isinstance(x, Tensor) and x.ndim > 1:
+            return math.prod(x.shape[1:]) if key == "in_features" else x.shape[1]
+    elif key == "in_features" and isinstance(parts.train, LabelledRows):
+        return Encoding.for_own_network(parts.train.x).width
+    needs = "rows of numbers" if key == "in_features" else "a Dataset of images"
+    raise ValueError(f"net.{key}=auto needs {needs}; set it yourself, or choose another net")

@@ -1,0 +1,85 @@
+"""Opening a saved model, and a table of new rows for it."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+
+from torchcdp.cli.arguments import names
+from torchcdp.cli.models import Model, build, bundled_network
+from torchcdp.model import load
+from torchcdp.storage.file import read_metadata
+from torchcdp.tables.reading import Table
+
+_TABLE_OPTIONS = ("encoding", "separator", "header_line", "decimal", "day_first", "sheet")
+
+
+def output_path(cfg: DictConfig) -> Path:
+    """`cfg.output`, unless that is one of the files that the command reads."""
+    output = _path(cfg.output)
+    if any(output.resolve() == _path(cfg[key]).resolve() for key in ("input", "model", "net")):
+        raise ValueError(f"output would overwrite the input {output}; choose another name")
+    return output
+
+
+def open_model(cfg: DictConfig) -> Model:
+    """Load `cfg.model`. Code of the user's is run only if `cfg.net` names it."""
+    path = _path(cfg.model)
+    net = bundled_network(read_metadata(path)) if cfg.net is None else _own_network(_path(cfg.net))
+    try:
+        model = load(path, net)
+    except ValueError as error:
+        if net is None and "network of your own" in str(error):
+            raise ValueError(
+                f"{path} has a network of your own, and names no code; add the config that "
+                f"describes it, such as net={path.with_name('config.yaml')}"
+            ) from None
+        raise
+    if cfg.check_shift is not None:
+        model.check_shift = cfg.check_shift
+    return model
+
+
+class NewRows:
+    """The table `cfg.input`, read as the model's training table was.
+
+    Its chunks hold the model's `features`, the `group` column if there is one, and `others`.
+    """
+
+    def __init__(self, cfg: DictConfig, model: Model, others: Sequence[str] = ()) -> None:
+        if (types := model.column_types) is None:
+            raise ValueError(f"{cfg.model} has no column names to match; fit it on a DataFrame")
+        options = {key: cfg[key] for key in _TABLE_OPTIONS}
+        like = model.metadata.get("table")
+        self.table = Table(_path(cfg.input), missing=names(cfg.missing), like=like, **options)
+        self.features, self.group = list(types), None
+        if cfg.group is not None:
+            # The group may be a feature too, which then keeps the model's spelling.
+            spelling = {self.table.find(name): name for name in self.features}
+            found = self.table.find(cfg.group)
+            self.group = spelling.get(found, found)
+        self._columns = list(dict.fromkeys([*self.features, *names(self.group), *others]))
+        self._text = [name for name in types if types[name] == "text"] + names(self.group)
+
+    def chunks(self, ids: Sequence[str] = ()) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        """The values and the untouched `ids`. A table with no rows gives one empty chunk."""
+        ids = list(dict.fromkeys(map(self.table.find, ids)))
+        chunks = self.table.chunks(self._columns, text=self._text, verbatim=ids, detect_text=False)
+        yield next(chunks, (pd.DataFrame(columns=self._columns), pd.DataFrame(columns=ids)))
+        yield from chunks
+
+
+def _own_network(path: Path) -> nn.Module:
+    if not path.is_file():
+        raise FileNotFoundError(f"net must be a YAML file, such as a run's config.yaml; got {path}")
+    config = OmegaConf.load(path)
+    for prefix in ("net.", "model.net.", ""):
+        if OmegaConf.select(config, f"{prefix}_target_"):
+            return build(OmegaConf.select(config, prefix[:-1]) if prefix else config)
+    raise ValueError(f"{path} describes no network of your own, so leave out net")
+
+
+def _path(value: object) -> Path:
+    return Path(str(value)).expanduser()

@@ -1,0 +1,70 @@
+"""Which rows train, which calibrate and which test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcdp.cli.rows import LabelledRows, Parts
+
+
+@dataclass(frozen=True)
+class Split:
+    """The shares of the last two parts, and whether the parts follow each other in time."""
+
+    calibration: float
+    test: float
+    in_order: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        shares = (self.calibration, self.test)
+        if not all(isinstance(share, float) and share > 0 for share in shares) or sum(shares) >= 1:
+            raise ValueError(
+                "split.calibration and split.test must be positive shares that add up to less "
+                f"than 1; got {self.calibration!r} and {self.test!r}"
+            )
+
+    def parts(self, data: LabelledRows) -> Parts:
+        """Split a table, by its roles `time` and `by` if it has them."""
+        places = self.places(len(data), data.roles.get("time"), data.roles.get("by"))
+        return Parts(*(data[rows] for rows in places))
+
+    def places(self, rows: int, times: Any = None, subjects: Any = None) -> list[np.ndarray]:
+        """The positions of the rows of each part."""
+        order = np.arange(rows) if times is None else _in_order_of(times)
+        cuts = [round(rows * (1 - self.calibration - self.test)), round(rows * (1 - self.test))]
+        if subjects is not None:
+            parts = self._by_subject(order, subjects, cuts)
+        elif self.in_order:
+            parts = np.split(order, cuts)
+        else:
+            shuffled = np.random.default_rng(self.seed).permutation(rows)
+            parts = [np.sort(part) for part in np.split(shuffled, cuts)]
+        if not all(map(len, parts)):
+            few = f"{rows} rows" if subjects is None else f"{subjects.nunique()} subjects"
+            raise ValueError(f"{few} are too few to train, calibrate and test on")
+        return parts
+
+    def _by_subject(
+        self, order: np.ndarray, subjects: pd.Series, cuts: list[int]
+    ) -> list[np.ndarray]:
+        """Line the subjects up, and give each to the part in which the middle of its rows falls."""
+        if unknown := int(subjects.isna().sum()):
+            raise ValueError(f"split.by needs a value in each row, but {unknown:,} have none")
+        place, distinct = subjects.iloc[order].factorize()  # In order of first appearance.
+        if not self.in_order:
+            place = np.random.default_rng(self.seed).permutation(len(distinct))[place]
+        sizes = np.bincount(place)
+        part = np.searchsorted(cuts, sizes.cumsum() - sizes / 2)[place]
+        return [order[part == index] for index in range(3)]
+
+
+def _in_order_of(times: pd.Series) -> np.ndarray:
+    if times.dtype.kind not in "fM":
+        example = str(times.dropna().iloc[0])[:40]
+        raise ValueError(f"split.time needs dates or numbers, but its column has {example!r}")
+    if unknown := int(times.isna().sum()):
+        raise ValueError(f"split.time needs a time for each row, but {unknown:,} have none")
+    return np.argsort(times.to_numpy(), kind="stable")
