@@ -9,7 +9,5 @@ from torchcdp.dp.backends.torch_backend import reading, walking
 from torchcdp.dp.backends.torch_backend.certificate import narrowest as narrowest
 from torchcdp.dp.backends.torch_backend.recurrence import solve as solve
 
-TRACES_SHORT_WAY = True
-
 read_sets = partial(reading.read_sets, walking)
 read_scores = partial(reading.read_scores, walking)

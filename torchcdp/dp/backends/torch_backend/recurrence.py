@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.dp.backends.torch_backend.launches import constant, scan
-from torchcdp.dp.backends.traceback_size import check_table
+from torchcdp.dp.backends.traceback_size import check_traceback
 from torchcdp.dp.chunks import row_chunks
 
 
@@ -20,7 +20,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     most, skips = max(counts), items - min(counts) + 1
     entries = (most + 1) * skips * k
     row_bytes = (entries + most * (k + 1) + 4 * items * len(counts)) * start.element_size()
-    check_table(row_bytes, items, k)
+    check_traceback(row_bytes, items, k)
     queries = constant([list(counts), list(budgets)], start.device)
     parts, memory, tracing = [], None, torch.compiler.is_compiling()
     # Inference mode takes a third off the cost of each small call.

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchcdp.dp.backends import torch_backend
 from torchcdp.dp.backends.torch_backend import reading
 from torchcdp.dp.backends.torch_backend.launches import constant
-from torchcdp.dp.backends.traceback_size import check_table, index_dtype
+from torchcdp.dp.backends.traceback_size import check_traceback, index_dtype
 from torchcdp.dp.backends.triton_backend import recurrence, short_way, walking
 from torchcdp.dp.chunks import row_chunks, working_bytes
 from torchcdp.dp.grids import widest_gap
@@ -77,7 +77,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     states = max(min(triton.next_power_of_2(skips * k), tile), slots, 16)
     entries, border_entries = most * skips * k, 2 * most * k * (skips * k > states // k * k)
     row_bytes = entries * dtype.itemsize + border_entries * start.element_size()
-    check_table(row_bytes, items, k)
+    check_traceback(row_bytes, items, k)
     # Scratch comes in whole programs.
     lanes = max(tile // states, 1)
     lanes = lanes if lanes * row_bytes <= working_bytes(start.device) else 1
