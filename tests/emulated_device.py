@@ -18,6 +18,7 @@ from functools import cache
 from unittest import SkipTest
 
 import torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -63,6 +64,27 @@ class Record:
     def clear(self):
         for events in vars(self).values():
             events.clear()
+
+    def of(self, task):
+        """The record of `task()` alone."""
+        self.clear()
+        task()
+        return self._copy()
+
+    def of_ordinary_step(self, train):
+        """Of the records from one optimizer's step in `train()` to the next, the median in calls."""
+        steps = []
+
+        def note(*_):
+            steps.append(self._copy())
+            self.clear()
+
+        with register_optimizer_step_post_hook(note):
+            train()
+        return sorted(steps[1:], key=lambda step: len(step.calls))[len(steps) // 2 - 1]
+
+    def _copy(self):
+        return Record(*map(list, vars(self).values()))
 
     def report(self, kinds=("syncs", "uploads")):
         return "\n".join(
