@@ -1,0 +1,287 @@
+"""One model for each fold, a threshold from all their scores, and a vote among their sets."""
+
+import copy
+import math
+import os
+import statistics
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchcdp.conformal.scores import RankedScores
+from torchcdp.conformal.shards import ScoredRows
+from torchcdp.conformal.support import BoundsOption, StepOption, Support
+from torchcdp.cross.folds import Folds
+from torchcdp.cross.voting import fill_gaps, vote
+from torchcdp.dp import BackendName, Objective
+from torchcdp.inputs.checks import check_count, check_levels
+from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.types import Inputs, Labels, Probabilities
+from torchcdp.model import ConformalRegressor
+from torchcdp.sets import IntervalSet, stack_sets
+from torchcdp.storage import file
+from torchcdp.storage.state import load_plain_state, plain_state
+
+_PLAIN = ("folds", "backend", "check_shift", "metadata")  # Attributes that are saved as they are.
+
+
+class CrossConformalRegressor(nn.Module):
+    """Trains and calibrates on every row, for tables too small to spare a calibration set.
+
+    Each fold's rows are scored by a model that was fitted without them, and all these scores set
+    one threshold. A label is in a new row's set if at least half of the models' sets hold it.
+    The guarantee is weaker than a split's, about 1 - 2 alpha; coverage is usually near 1 - alpha.
+
+    Args:
+        folds: The number of folds, and of models; at least 2.
+        net: As for `ConformalRegressor`. Each fold trains a copy; it must not have seen the rows.
+        k, alpha, objective, backend, seed, levels, bounds, step, joint, check_shift: As for
+            `ConformalRegressor`. Each model settles `"auto"` on its own training rows.
+
+    Raises:
+        ValueError: For a bad option.
+    """
+
+    def __init__(
+        self,
+        folds: int = 5,
+        net: nn.Module | None = None,
+        k: int | Literal["auto"] = 4,
+        alpha: float = 0.1,
+        objective: Objective = "conditional",
+        backend: BackendName = "auto",
+        seed: int = 0,
+        levels: Sequence[float] | Tensor | None = None,
+        *,
+        bounds: BoundsOption = "auto",
+        step: StepOption = "auto",
+        joint: bool = False,
+        check_shift: bool = True,
+    ) -> None:
+        super().__init__()
+        if check_count(folds, "folds") < 2:
+            raise ValueError(f"folds must be at least 2, got {folds}")
+        self.folds, self.backend, self.check_shift = int(folds), backend, check_shift
+        self.metadata: dict[str, Any] = {}
+        options: Any = {"bounds": bounds, "step": step, "joint": joint, "check_shift": check_shift}
+        # Never trained: it holds the options and the network that each fold starts from.
+        self._start = ConformalRegressor(net, k, alpha, objective, backend, seed, levels, **options)
+        self._models: Any = nn.ModuleList()
+        self._pooled: RankedScores | None = None
+
+    @property
+    def k(self) -> int | Literal["auto"]:
+        """The most intervals in a set; for `"auto"`, the most that any fold's model chose."""
+        return max((model.k for model in self._models), default=self._start.k)
+
+    @property
+    def alpha(self) -> float:
+        return self._start.alpha
+
+    @property
+    def objective(self) -> Objective:
+        return self._start.objective
+
+    @property
+    def seed(self) -> int:
+        return self._start.seed
+
+    @property
+    def joint(self) -> bool:
+        return self._start.joint
+
+    @property
+    def bounds(self) -> BoundsOption:
+        """The range that sets keep to; after `fit`, that of most models."""
+        return self._agreed("bounds")
+
+    @property
+    def step(self) -> StepOption:
+        """The spacing of the values that y can take; after `fit`, that of most models."""
+        return self._agreed("step")
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the features, if the model was fitted on a frame."""
+        return None if self.column_types is None else list(self.column_types)
+
+    @property
+    def column_types(self) -> dict[str, str] | None:
+        """How each of those features is read."""
+        kinds = [model.column_types or {} for model in self._models]
+        return {name: kind for own in kinds for name, kind in own.items()} or None
+
+    @property
+    def validation_volume(self) -> float | None:
+        """The mean of the models' own `validation_volume`; None before `fit`."""
+        volumes = [model.validation_volume for model in self._models]
+        return statistics.fmean(volumes) if volumes else None
+
+    def fit(self, x: Inputs, y: Labels = None, **settings: Any) -> Self:
+        """Train a model for each fold, and calibrate. There is no separate `calibrate`.
+
+        Args:
+            x, y: All the labelled rows, in memory or as a Dataset with a length.
+            settings: As for `ConformalRegressor.fit`. `subjects` also keeps a subject's rows in
+                one fold, and `checkpoint` gains each fold's number in its name.
+
+        Returns:
+            The model.
+
+        Raises:
+            TypeError: For a DataLoader or an IterableDataset, whose rows cannot be dealt out.
+            ValueError: For bad rows or settings, which leave the model as it was.
+        """
+        folds, models = Folds(x, y, self.folds, self.seed, settings), self._copies(self.folds)
+        for fold, model in enumerate(models):
+            model.seed, model.backend = self.seed + fold, self.backend
+            rows, keywords = folds.training(fold)
+            model.fit(*rows, **keywords)
+            with warnings.catch_warnings():
+                # One fold may have too few rows for alpha where all of them have enough.
+                warnings.filterwarnings("ignore", ".*the sets are the whole line")
+                model.calibrate(*folds.held_out(fold))
+        self._models, self._pooled = models, None
+        folds.remove_checkpoints()
+        self._scores().warn_if_unbounded(self.alpha)
+        return self
+
+    def predict(
+        self, x: Inputs, alpha: Probabilities | None = None, *, batch_size: int | None = None
+    ) -> IntervalSet:
+        """The prediction sets. Where the vote leaves over k pieces, the smallest gaps are filled.
+
+        Args:
+            x, batch_size: New rows, which each model reads in turn.
+            alpha: In place of the model's own. A sequence adds a last axis.
+
+        Returns:
+            Float64 sets `(B,)` or `(B, H)`.
+
+        Raises:
+            RuntimeError: If the model is not fitted, or has changed since.
+            ValueError: For bad rows, or a DataLoader that shuffles.
+        """
+        alphas, many = check_levels(self.alpha if alpha is None else alpha, "alpha")
+        thresholds, stream = self._scores().thresholds(alphas, None, None), self._stream(x)
+        voters = [
+            model._pass(stream, batch_size).sets(model._calibrated(stream.rows), thresholds)
+            for model in self._models
+        ]
+        sets, supports = vote(voters, math.ceil(len(voters) / 2)), self._supports()
+        # The vote may leave neighbouring lattice points unjoined.
+        if len(supports) == 1:
+            sets = supports[0].cut(sets)
+        else:
+            sets = stack_sets([own.cut(sets[:, output]) for output, own in enumerate(supports)], 1)
+        sets = fill_gaps(sets, int(self.k))
+        return sets if many else sets[..., 0]
+
+    def median(self, x: Inputs, *, batch_size: int | None = None) -> Tensor:
+        """The median of the models' medians. It is not calibrated.
+
+        Args:
+            x, batch_size: New rows.
+
+        Returns:
+            Medians `(B,)` or `(B, H)`.
+
+        Raises:
+            RuntimeError, ValueError: As `predict` does.
+        """
+        self._scores()
+        self._stream(x)
+        medians = [model.median(x, batch_size=batch_size) for model in self._models]
+        return torch.stack(medians).median(0).values
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write all the models to one file, atomically; `torchcdp.load` opens it.
+
+        Args:
+            path: The file.
+
+        Raises:
+            OSError: If it cannot be written, which leaves an earlier file whole.
+        """
+        file.write(path, "cross", plain_state(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, net: nn.Module | None = None) -> Self:
+        """Open a file from `save`.
+
+        Args:
+            path, net: As for `torchcdp.load`.
+
+        Returns:
+            The model, on the CPU and in evaluation mode.
+
+        Raises:
+            FileNotFoundError, ValueError: As `torchcdp.load` does.
+        """
+        entries, cross = file.read(path, "cross"), cls(net=net)
+        cross._models = cross._copies(file.unpack(entries["settings"])["models"])
+        try:
+            load_plain_state(cross, entries)
+        except RuntimeError as error:
+            raise ValueError(f"net does not match the saved network. {error}") from None
+        return cross.eval()
+
+    def __repr__(self) -> str:
+        names = "folds", "k", "alpha", "objective", "bounds", "step", "joint"
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__name__}({shown}, fitted={bool(self._models)})"
+
+    def _copies(self, count: int) -> nn.ModuleList:
+        return nn.ModuleList(copy.deepcopy(self._start) for _ in range(count))
+
+    def _stream(self, x: Inputs) -> Stream:
+        """New rows, for all models to read. One of them is enough to warn of a shift."""
+        for fold, model in enumerate(self._models):
+            model.backend, model.check_shift = self.backend, self.check_shift and fold == 0
+        stream = Stream(x)
+        stream.check_order("the models' results")
+        return stream
+
+    def _scores(self) -> RankedScores:
+        """Every row's score, under the model that did not see it."""
+        if not self._models:
+            raise RuntimeError("the model is not fitted: call fit(x, y)")
+        if self._pooled is None:
+            scores = torch.cat([model.calibration_scores for model in self._models])
+            rows = ScoredRows(scores, None, None, None)
+            self._pooled = replace(self._models[0]._calibrated(), rows=rows).ranked
+        return self._pooled
+
+    def _supports(self) -> list[Support]:
+        """Each output's support, where most models agree on one. The vote then keeps to it."""
+        each = zip(*(model._calibration.rule.supports for model in self._models), strict=True)
+        commonest = [Counter(supports).most_common(1)[0] for supports in each]
+        return [own if 2 * count > len(self._models) else Support() for own, count in commonest]
+
+    def _agreed(self, option: Literal["bounds", "step"]) -> Any:
+        if not self._models:
+            return getattr(self._start, option)
+        values = [getattr(support, option) for support in self._supports()]
+        return values[0] if len(set(values)) == 1 else values
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        settings = {name: getattr(self, name) for name in _PLAIN}
+        destination[f"{prefix}settings"] = file.pack(settings | {"models": len(self._models)})
+
+    def _load_from_state_dict(
+        self, entries: dict, prefix: str, metadata: dict, strict: bool, missing: list, *rest: Any
+    ) -> None:
+        if f"{prefix}settings" not in entries:
+            missing.append(f"{prefix}settings")
+            return
+        settings = file.unpack(entries.pop(f"{prefix}settings"))
+        for name in _PLAIN:
+            setattr(self, name, settings[name])
+        if len(self._models) != settings["models"]:
+            self._models = self._copies(settings["models"])
+        self._pooled = None

@@ -1,0 +1,35 @@
+"""One set from several models' sets: the labels that enough of them hold, in at most k pieces."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch.nn.functional import pad
+
+from torchcdp.sets import IntervalSet
+
+
+def vote(voters: Sequence[IntervalSet], needed: int) -> IntervalSet:
+    """The labels in at least `needed` of several batches of sets, which share one shape.
+
+    >>> ends = torch.tensor([[0.0, 2.0], [1.0, 4.0], [4.0, 5.0]])
+    >>> vote([IntervalSet(low[None], high[None]) for low, high in ends], needed=2)
+    IntervalSet([1, 2] U {4})
+    """
+    lower = torch.cat([sets.lower for sets in voters], -1)
+    upper = torch.cat([sets.upper for sets in voters], -1)
+    # Sweep the ends in order. Lower ends come first among equals, as the pieces are closed.
+    ends, order = torch.cat([lower, upper], -1).sort(stable=True)
+    change = torch.where(order < lower.shape[-1], 1, -1).masked_fill(ends.isnan(), 0)
+    held = change.cumsum(-1) >= needed
+    joined = IntervalSet.union(ends.where(held, math.nan), ends.roll(-1, -1))
+    return IntervalSet(joined.lower[..., : lower.shape[-1]], joined.upper[..., : lower.shape[-1]])
+
+
+def fill_gaps(sets: IntervalSet, k: int) -> IntervalSet:
+    """The smallest sets of k slots that hold these, found by filling all but the widest gaps."""
+    gaps = (sets.lower[..., 1:] - sets.upper[..., :-1]).nan_to_num(-1.0)
+    rank = gaps.argsort(descending=True, stable=True).argsort()
+    filled = pad((rank >= k - 1) & (gaps > 0), (0, 1))
+    joined = IntervalSet.union(sets.lower, sets.lower.roll(-1, -1).where(filled, sets.upper))
+    return IntervalSet(joined.lower[..., :k].contiguous(), joined.upper[..., :k].contiguous())
