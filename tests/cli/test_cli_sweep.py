@@ -10,6 +10,7 @@ from torchcdp.cli import train
 from torchcdp.cli.command import config_dir
 
 TINY = ["data.rows=100", "trainer.epochs=1", "output_dir=out", *SMALL]
+LOGGED = "trainer.callbacks=[{_target_:commands.log_training}]"
 
 
 @pytest.fixture
@@ -43,9 +44,8 @@ def test_jobs_keep_apart_and_end_in_one_summary(sweep, capsys):
 
 
 def test_jobs_that_share_a_network_train_it_once(sweep):
-    logged = "trainer.callbacks=[{_target_:commands.log_training}]"
-    table = sweep("model.alpha=0.1,0.2", "model.objective=conditional,marginal", logged)
-    assert Path("trained.log").read_text().count("\n") == 1
+    table = sweep("model.alpha=0.1,0.2", "model.objective=conditional,marginal", LOGGED)
+    assert Path("trained.log").read_text() == "epoch\n"
     assert not list(Path("out").rglob("*checkpoint*"))
     last = ["model.alpha=0.2", "model.objective=marginal", "hydra.run.dir=alone"]
     call(train, *TINY, *last)
@@ -62,8 +62,11 @@ def test_a_sweep_keeps_the_users_own_files(sweep, name):
     assert [path.read_text() for path in Path("out").iterdir()] == ["mine"]
 
 
-def test_joblib(sweep):
-    assert len(sweep("hydra/launcher=joblib", "hydra.launcher.n_jobs=2")) == 1
+def test_parallel_jobs_share_a_network_too(sweep):
+    assert (
+        len(sweep("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "model.k=1,2", LOGGED)) == 2
+    )
+    assert Path("trained.log").read_text() == "epoch\n"
     assert Path("out/0/report.png").exists()  # Drawn, so in a process without this one's patch.
 
 
