@@ -45,7 +45,7 @@ def records():
             yield name, gpu.of(task)
         for name, net in ("the default network", None), ("an MLP with a `MixtureHead`", own):
             trainee = ConformalRegressor(net).to(DEVICE)
-            fit = partial(trainee.fit, x, y, epochs=1, batch_size=64, progress=False)
+            fit = partial(trainee.fit, x, y, epochs=3, batch_size=32, progress=False)
             yield f"a training step, {name}", gpu.of_ordinary_step(fit)
 
 

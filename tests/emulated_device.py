@@ -21,12 +21,13 @@ import torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 aten = torch.ops.aten
 
 DEVICE = "emulated"
 
+_COMPOSITE = torch.DispatchKey.CompositeImplicitAutograd
 _COPIES = {aten._to_copy, aten.copy_}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 # Their result, or its shape, is a value that the host must wait for.
@@ -97,14 +98,15 @@ class Record:
 @contextmanager
 def emulated_device(float64=True):
     """Make `DEVICE` usable, and yield the `Record` of all that runs inside."""
-    _register()
+    if _libraries is None:
+        raise SkipTest("the emulated device would displace this machine's real one")
     swapping = torch.__future__.get_swap_module_params_on_conversion()
     # `Module.to` cannot otherwise change the class of a parameter.
     torch.__future__.set_swap_module_params_on_conversion(True)
     mode = _Emulation(float64)
     _active.append(mode)
     try:
-        # Autograd has no thread for a device that appeared after its first use.
+        # One thread, so that the backward pass's operators are traced to their lines too.
         with torch.autograd.set_multithreading_enabled(False), mode:
             yield mode.record
     finally:
@@ -156,17 +158,21 @@ class _Emulation(TorchDispatchMode):
         super().__init__()
         self.float64, self.record = float64, Record()
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and importing Dynamo takes seconds.
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if operator.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd):
+        kwargs, family = kwargs or {}, operator.overloadpacket
+        if _is_composite(operator):
             # Inference mode hands over whole what is otherwise split into parts first.
             with self:
-                return operator._op_dk(torch.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
-        event, family = (operator.__name__, _caller()), operator.overloadpacket
-        if not operator.is_view:
+                return operator._op_dk(_COMPOSITE, *args, **kwargs)
+        event = operator.__name__, _caller()
+        if not operator.is_view and operator.namespace != "profiler":
             self.record.calls.append(event)
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if torch.is_tensor(leaf)]
-        reads_device = any(isinstance(tensor, DeviceTensor) for tensor in tensors)
+        tensors = _tensors([*args, *kwargs.values()])
+        reads_device = DeviceTensor in map(type, tensors)
         target = args[0].device if family is aten.copy_ else kwargs.get("device")
         writes_device = reads_device if target is None else target.type == DEVICE
         if not reads_device and not writes_device:
@@ -174,24 +180,44 @@ class _Emulation(TorchDispatchMode):
 
         if family in _REFUSED:
             raise RuntimeError(f"{operator} is refused: {_REFUSED[family]}")
-        if _uploads(family, args, tensors) and not _is_non_blocking(args, kwargs):
+        blocking = not kwargs.get("non_blocking", family is aten.copy_ and args[-1] is True)
+        if _uploads(family, args, tensors) and blocking:
             self.record.uploads.append(event)
-        if _waits(operator, args, kwargs) or (family in _COPIES and not writes_device):
+        if _waits(operator, args, kwargs) or (family in _COPIES and not writes_device and blocking):
             self.record.syncs.append(event)
 
-        on_host = {**kwargs, "device": torch.device("cpu")} if "device" in kwargs else kwargs
-        host_args, on_host = tree_map_only(DeviceTensor, lambda t: t.host, (args, on_host))
-        result = operator(*host_args, **on_host)
-        outputs = [leaf for leaf in tree_leaves(result) if torch.is_tensor(leaf)]
-        if writes_device and any(output.dtype == torch.float64 for output in outputs):
+        result = operator(*_to_host(args), **{name: _to_host(v) for name, v in kwargs.items()})
+        outputs = _tensors([result])
+        if not writes_device or not outputs:
+            return result
+        if any(output.dtype == torch.float64 for output in outputs):
             if not self.float64:
                 raise TypeError(f"{operator}: the device doesn't support float64")
             if not operator.is_view:
                 self.record.doubles.append(event)
-        if not writes_device or not outputs:
-            return result
         result = tree_map_only(torch.Tensor, DeviceTensor, result)
-        return return_and_correct_aliasing(operator, args, kwargs, result)
+        if operator.is_view or operator._schema.is_mutable:
+            return return_and_correct_aliasing(operator, args, kwargs, result)
+        return result
+
+
+@cache
+def _is_composite(operator):
+    return operator.has_kernel_for_dispatch_key(_COMPOSITE)
+
+
+def _tensors(values):
+    """The tensors among an operator's arguments or results, which nest one level at most."""
+    flat = (v for value in values for v in (value if isinstance(value, list | tuple) else [value]))
+    return [value for value in flat if isinstance(value, torch.Tensor)]
+
+
+def _to_host(value):
+    if isinstance(value, list | tuple):
+        return [_to_host(item) for item in value]
+    if isinstance(value, torch.device):
+        return torch.device("cpu")
+    return value.host if isinstance(value, DeviceTensor) else value
 
 
 def _uploads(family, args, tensors):
@@ -208,10 +234,6 @@ def _uploads(family, args, tensors):
     if writes_host or any(tensor.ndim for tensor in on_host):
         raise RuntimeError(f"{family}: expected all tensors to be on the same device")
     return False
-
-
-def _is_non_blocking(args, kwargs):
-    return kwargs.get("non_blocking", args[-1] is True)
 
 
 def _waits(operator, args, kwargs):
@@ -251,11 +273,8 @@ class _Module(backend_registration._DummyBackendModule):
 _active = []
 
 
-@cache
 def _register():
     """Once a process, for good. Outside `emulated_device` it is like CUDA without a GPU."""
-    if torch.accelerator.is_available():
-        raise SkipTest("the emulated device would displace this machine's real one")
     backend_registration._setup_privateuseone_for_python_backend(DEVICE, _Module())
 
     # `torch.tensor(data, device=...)` makes its tensor where no dispatch mode can see it.
@@ -275,3 +294,7 @@ def _register():
     kernels.impl("_copy_from", copy_from, "PrivateUse1")
     fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     return kernels, fallbacks
+
+
+# On import, since autograd counts the devices once, at its first backward pass.
+_libraries = None if torch.accelerator.is_available() else _register()
