@@ -124,3 +124,29 @@ def test_stays_on_its_device(objective):
     grid, chain = torch.zeros(5, 6, device="meta"), Chain(2, 4, objective)
     assert chain.score(grid, torch.zeros(5)).is_meta
     assert chain.sets(grid, [0.5, 0.9]).lower.is_meta
+
+
+@pytest.mark.parametrize(
+    ("grid", "y", "cause"),
+    [
+        ((4, 5), (3,), "y must"),
+        ((4, 5), (4, 1, 1), "y must"),
+        ((5,), (5,), "grid must"),
+        ((4, 2), (4,), "anchor"),
+    ],
+)
+def test_bad_shapes(grid, y, cause):
+    with pytest.raises(ValueError, match=cause):
+        Chain(2, 3).score(torch.zeros(grid), torch.zeros(y))
+
+
+def test_the_operators_keep_the_first_release_s_arguments():
+    grid, y, settings = (
+        torch.tensor([[0.0, 1.0, 3.0]]),
+        torch.tensor([6.0]),
+        (1, 1, "conditional", "auto"),
+    )
+    assert torch.ops.torchcdp.chain_score(grid, y, *settings, 0).item() == pytest.approx(4)
+    assert torch.ops.torchcdp.chain_score(grid, y, *settings, 0, "spread").item() == pytest.approx(
+        2
+    )

@@ -74,11 +74,16 @@ class Chain:
             Float64 scores in the shape of `y`, on the device of `grid`.
 
         Raises:
-            ValueError: If a grid is not finite, or has fewer cells than `anchor`.
+            ValueError: If a grid is not finite or has too few cells, or `y` has another length.
         """
         if needs_operator(self.backend):
             return self._call(torch.ops.torchcdp.chain_score, grid, y)
         grid = self._checked(grid)
+        if y.ndim not in (1, 2) or y.shape[0] != grid.shape[0]:
+            raise ValueError(
+                f"y must have shape (B,) or (B, m) for grids of shape {tuple(grid.shape)}, "
+                f"got {tuple(y.shape)}"
+            )
         labels = (y[:, None] if y.ndim == 1 else y).detach().to(grid.device, torch.float64)
         backend = select(self.backend, grid.device)
         row_bytes = self._grid_bytes(backend, grid) + _LABEL_BYTES * labels.shape[1]
@@ -103,8 +108,10 @@ class Chain:
                 thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
             return IntervalSet(*self._call(torch.ops.torchcdp.chain_sets, grid, thresholds))
         grid = self._checked(grid)
-        if not isinstance(thresholds, list):
-            thresholds = torch.as_tensor(thresholds, dtype=torch.float64)
+        # Thresholds that all rows share stay on the host, as a list.
+        if not (isinstance(thresholds, list) and all(isinstance(t, float) for t in thresholds)):
+            device = thresholds.device if isinstance(thresholds, Tensor) else "cpu"
+            thresholds = torch.as_tensor(thresholds, dtype=torch.float64, device=device)
             if thresholds.ndim == 1 and holds_data(thresholds):
                 thresholds = thresholds.tolist()
         backend = select(self.backend, grid.device)
@@ -122,6 +129,8 @@ class Chain:
         return operator(grid.detach(), other.detach(), *settings)
 
     def _checked(self, grid: Tensor) -> Tensor:
+        if grid.ndim != 2:
+            raise ValueError(f"grid must have shape (B, L + 1), got {tuple(grid.shape)}")
         cells = grid.shape[1] - 1
         if not 1 <= self.anchor <= cells:
             raise ValueError(f"anchor must be 1 to {cells}, the grid's cells, got {self.anchor}")
@@ -137,7 +146,7 @@ class Chain:
     def _scores(self, backend: Backend, grid: Tensor, y: Tensor) -> tuple[Tensor]:
         edges, runs = optimal_runs(backend, grid, self.anchor, self._most_runs)
         scores, top = backend.read_scores(edges, runs, self.anchor, self.objective, y)
-        outside = (y < edges[:, :1]) | (y > edges[:, -1:])
+        outside = scores.isnan()
         if not holds_data(y):
             return (self._tails(edges, top).score(y).where(outside, scores),)
         rows, columns = outside.nonzero(as_tuple=True)

@@ -111,7 +111,7 @@ def _count_from(widths: np.ndarray, cut: int) -> int:
     total = widths.dtype.type(0)
     for cell in range(len(widths)):
         total = widths.dtype.type(total + widths.dtype.type(widths[cell] >= cut))
-    return np.int64(total)
+    return np.int64(total)  # type: ignore[return-value]
 
 
 @helper

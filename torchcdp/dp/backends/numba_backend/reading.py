@@ -6,6 +6,7 @@ are None for the conditional one, which then compiles without them.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,15 +35,15 @@ def read_sets(
     thresholds: Sequence[float] | Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows, k, _ = runs.shape
-    if not isinstance(thresholds, Tensor):
-        thresholds = np.array([thresholds], np.float64).repeat(rows, 0)
-    lower, upper = np.empty((2, *thresholds.shape, k))
+    shared = not isinstance(thresholds, Tensor)
+    limits: Any = np.array([thresholds], np.float64).repeat(rows, 0) if shared else thresholds
+    lower, upper = (np.empty((*limits.shape, k)) for _ in range(2))
     top = np.ones((rows, 1))
 
     def task(edges: np.ndarray, *arrays: np.ndarray) -> None:
         _read_sets(edges, *arrays, anchor, *_room(edges, k, objective))
 
-    over_rows(task, edges, runs, thresholds, lower, upper, top, least=1024)
+    over_rows(task, edges, runs, limits, lower, upper, top, least=1024)
     return torch.from_numpy(lower), torch.from_numpy(upper), torch.from_numpy(top)
 
 
@@ -59,7 +60,11 @@ def read_scores(
 
 
 def _room(edges: np.ndarray, k: int, objective: Objective) -> tuple:
-    """The kernels' last arguments: the ticks of a cell, and the arrays that `walking` fills."""
+    """The kernels' last arguments: the ticks of a cell, and room for one row's walk.
+
+    `by_cell` holds the widths, the moves, and the step of each cell. `walking` describes `at`,
+    `queues`, `hull` and `begins`.
+    """
     cells = edges.shape[1] - 1
     shapes = (3, cells), 2 * k + 2, (3, 2, cells + 1)
     walk = [np.empty(shape, np.int64) for shape in shapes]
@@ -139,6 +144,7 @@ def _read_scores(
                 last += 1
             step, move = -1, 0
             if begins is None and y.shape[1] == 1 and cell == last:
+                # Counting a single cell's turn is cheaper than walking the whole chain.
                 step, move = shrinking_step(widths, own, cell)
             if step < 0:
                 if not walked:
@@ -173,7 +179,7 @@ def _step(position: int, ticks: int) -> int:
 def _mass_position(threshold: float, total: int) -> int:
     if not threshold > 0:
         return 0
-    nearest = np.int64(np.rint(min(threshold, 1.0) * total))
+    nearest = int(np.rint(min(threshold, 1.0) * total))
     return nearest - (nearest / total > threshold)
 
 
@@ -210,7 +216,7 @@ def _first_tick(edges: np.ndarray, move: int, y: float, ticks: int) -> int:
     # Bisect between a tick that falls short and one that reaches. The first two tries are the
     # ticks around y's share of the cell, which settles it unless rounding is coarse.
     short, reaches = 0, ticks
-    tick = np.int64(share * ticks) if share < 1 else ticks - 1
+    tick = int(share * ticks) if share < 1 else ticks - 1
     guessing = True
     while reaches - short > 1:
         tick = min(max(tick, short + 1), reaches - 1)

@@ -30,8 +30,8 @@ def solve_arrays(
     """`solve` on this thread. `costs` are `start` and `extend`, or one array that is both."""
     (rows, items), dtype = costs[0].shape, costs[0].dtype
     k, most, spare = max(budgets), max(counts), items - min(counts)
-    entry_bytes = index_dtype(items - 1).itemsize
-    size = k * most * ((spare + 1) * entry_bytes + dtype.itemsize)
+    entry = index_dtype(items - 1)
+    size = k * most * ((spare + 1) * entry.itemsize + dtype.itemsize)
     check_traceback(size, items, k)
     # With s items skipped, no query needs more than reach[s] covered ones.
     reach = np.zeros(spare + 1, np.int64)
@@ -43,7 +43,7 @@ def solve_arrays(
     lanes = 1 if wasteful or _LANES * size > working_bytes(torch.device("cpu")) else _LANES
     by_lane = np.zeros((len(costs), items, lanes), dtype)
     best = np.empty((k + 1, most + 1, lanes), dtype)
-    traceback = np.empty((spare + 1, k, most, lanes), f"u{entry_bytes}")
+    traceback = torch.empty(spare + 1, k, most, lanes, dtype=entry, device="cpu").numpy()
     _solve(costs[0], costs[-1], reach, queries, (0,) * lanes, by_lane, best, traceback, runs)
 
 
@@ -112,10 +112,10 @@ def _trace(
     skipped, slot = items - count, budget
     while count > 0:
         slot -= 1
-        stop = np.int64(traceback[skipped, slot, count - 1, lane])
+        stop = traceback[skipped, slot, count - 1, lane]
         skipped = stop - count if stop >= count else skipped
         runs[row, query, slot, 1] = count + skipped
-        count -= np.int64(traceback[skipped, slot, count - 1, lane]) + 1
+        count -= traceback[skipped, slot, count - 1, lane] + 1
         runs[row, query, slot, 0] = count + skipped
     # Runs turn up from right to left, which leaves the unused slots in front.
     used = budget - slot
