@@ -3,7 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcdp.cli.advice import reworded, rewording_errors
+from torchcdp.cli.advice import Adviser
 from torchcdp.cli.arguments import as_typed
 from torchcdp.cli.console import Stop, plain_warnings
 
@@ -29,8 +29,9 @@ def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
 
     @wraps(task)
     def job(cfg: DictConfig) -> Any:
+        adviser = Adviser(cfg)
         try:
-            with plain_warnings(partial(reworded, cfg=cfg)), rewording_errors(cfg):
+            with plain_warnings(adviser.reworded), adviser.rewording_errors():
                 return task(cfg)
         except Exception as error:
             if sweep_folder() is not None:

@@ -4,7 +4,7 @@ import math
 import os
 import re
 import sys
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from hydra.utils import instantiate
@@ -13,14 +13,12 @@ from torch import Tensor, nn
 
 from torchcdp.cli.rows import LabelledRows, Parts
 from torchcdp.cli.torch_data import HeldBatches
+from torchcdp.cross import CrossConformalRegressor
 from torchcdp.inputs.encoding import Encoding
 from torchcdp.model import ConformalRegressor
 from torchcdp.nn import backbones
 
-if TYPE_CHECKING:
-    from torchcdp.cross import CrossConformalRegressor
-
-Model: TypeAlias = "ConformalRegressor | CrossConformalRegressor"
+Model = ConformalRegressor | CrossConformalRegressor
 
 # A saved model may ask for one of these by name, and for nothing else.
 _BUNDLED = {"mlp": backbones.mlp, "cnn": backbones.cnn}

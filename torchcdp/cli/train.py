@@ -184,6 +184,10 @@ def _show(cfg: DictConfig, trial: Trial, results: Figures) -> None:
     title = f"{trial.test.name}: {wanted}, k = {results['k']}{chosen}"
     with surviving("report.png"), replacing(Path(cfg.output_dir), ["report.png"]) as scratch:
         draw_report(scratch / "report.png", title, trial, results)
+    if "folds" in cfg.model:
+        title += (
+            f"\nCross-conformal sets are guaranteed only about {max(0, 1 - 2 * trial.alpha):g}."
+        )
     say(f"\n{title}\n{printout(results, trial)}\n\nResults are in {cfg.output_dir}")
 
 
