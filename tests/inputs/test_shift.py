@@ -1,4 +1,5 @@
 import json
+import pickle
 import warnings
 
 import numpy as np
@@ -123,3 +124,15 @@ def test_summaries_add_up():
 
 def test_the_tail_is_the_beta_binomial_one():
     assert limits._tail(9, 50, 2, 99) == pytest.approx(betabinom.sf(8, 50, 2, 99))
+
+
+def test_calls_that_overlap_keep_their_own_counts_and_copies_work():
+    seen, rows = Seen(), torch.rand(100, 1, generator=torch.Generator().manual_seed(0))
+    with seen.learning("fit") as note:
+        note(rows)
+    seen = pickle.loads(pickle.dumps(seen))
+    with pytest.warns(ShiftWarning, match="100% of 3 rows") as caught, seen.comparing() as outer:
+        outer(rows[:3] + 9)
+        with seen.comparing() as inner:
+            inner(rows)
+    assert len(caught) == 1

@@ -24,9 +24,9 @@ _TERMS = 1000  # of a tail's sum
 class Limits:
     """The usual share of missing cells and the range of each column, from the rows seen."""
 
-    def __init__(self, stages: Sequence[Summary]) -> None:
+    def __init__(self, stages: Sequence[Summary], columns: Sequence["Column"]) -> None:
         self._seen = seen = reduce(Summary.__add__, stages)
-        self.width = seen.width
+        self.width, self._columns = seen.width, columns
         # Calibrating on rows with gaps makes them usual, however many training rows had none.
         missing = np.max([1 - stage.filled.numpy() / stage.rows for stage in stages], 0)
         # Given what was seen, an exchangeable row is odd with a chance that has a Beta law. Row 0
@@ -58,7 +58,7 @@ class Limits:
         counts = [cells.sum(0) for cells in (missing, ~(inside | missing), far)]
         return np.array(counts) if on_cpu else torch.stack(counts)
 
-    def faults(self, rows: int, counts: np.ndarray, columns: Sequence["Column"]) -> Iterator[str]:
+    def faults(self, rows: int, counts: np.ndarray) -> Iterator[str]:
         """Describe the columns whose `counts` over so many new `rows` are too high."""
         odd, level = counts[:2], _FALSE_ALARMS / self.width
         # These need no statistics: an always full column is mostly empty, or values are far out.
@@ -72,9 +72,10 @@ class Limits:
             at = sign, j
             if gross[at] or _tail(int(odd[at]), rows, self._odd[at], self._ordinary[at]) < level:
                 share = "the one row" if rows == 1 else f"{odd[at] / rows:.0%} of {rows:,} rows"
-                yield self._describe(j, bool(sign), columns[j] if columns else None, share)
+                yield self._describe(j, bool(sign), share)
 
-    def _describe(self, j: int, outside: bool, column: "Column | None", share: str) -> str:
+    def _describe(self, j: int, outside: bool, share: str) -> str:
+        column = self._columns[j] if self._columns else None
         name = f"column {j}" if column is None else quoted(column.name)
         if outside:
             show = "{:.6g}".format if column is None else column.show

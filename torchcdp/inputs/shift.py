@@ -6,8 +6,9 @@ An unseen category is encoded as a missing cell, so it is the first sign too.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import reduce
 from typing import TYPE_CHECKING, Any, Literal
@@ -27,8 +28,8 @@ if TYPE_CHECKING:
 
 _MAX_WIDTH = 2000  # Anything wider is a signal or an image, not a table.
 
-# Inside `summed`, the models whose warning is being held back.
-_held: ContextVar[set["Seen"] | None] = ContextVar("held", default=None)
+# Inside `summed`, each model's running comparison.
+_running: ContextVar[dict[Limits, "_Comparison"] | None] = ContextVar("running", default=None)
 
 
 class ShiftWarning(UserWarning):
@@ -38,14 +39,50 @@ class ShiftWarning(UserWarning):
 @contextmanager
 def summed() -> Iterator[None]:
     """Add up the comparisons of all calls inside, and warn once at the end."""
-    held: set[Seen] = set()
-    token = _held.set(held)
+    running: dict[Limits, _Comparison] = {}
+    token = _running.set(running)
     try:
         yield
     finally:
-        _held.reset(token)
-    for seen in held:
-        seen.report(wait=True)
+        _running.reset(token)
+    for comparison in running.values():
+        if not comparison.has_arrived():
+            torch.accelerator.synchronize()
+        comparison.report()
+
+
+class _Comparison:
+    """The odd cells among some new rows."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits, self._rows = limits, 0
+        self._counts: Any = 0  # (3, d) once a cell has been odd
+        self._from_device: list[Tensor] = []
+
+    def add(self, values: Tensor | None) -> None:
+        if values is None or values.shape[1] != self._limits.width:
+            return
+        self._rows += len(values)
+        counts = self._limits.count(values)
+        if isinstance(counts, Tensor):
+            # This copy does not wait for the GPU. Until it has arrived, its place holds -1.
+            place = torch.full(counts.shape, -1, pin_memory=counts.is_cuda)
+            self._from_device.append(place.copy_(counts, non_blocking=True))
+        else:
+            self._counts = self._counts + counts
+
+    def has_arrived(self) -> bool:
+        return all(counts.min() >= 0 for counts in self._from_device)
+
+    def report(self) -> None:
+        counts = sum((part.numpy() for part in self._from_device), self._counts)
+        if np.ndim(counts) and (faults := list(self._limits.faults(self._rows, counts))):
+            message = (
+                "the new rows differ from those that the model has seen, so their sets may cover "
+                f"less often than promised: {listed(faults, '; ')}. Check the input, or calibrate "
+                "again on rows like these"
+            )
+            warn(message, ShiftWarning)
 
 
 class Seen:
@@ -55,6 +92,7 @@ class Seen:
         self._columns = [] if encoding is None else encoding.columns
         self._starts = [] if encoding is None else encoding.starts
         self._stages: dict[str, Summary] = {}
+        self._unreported: deque[_Comparison] = deque()
         self._set_limits()
 
     @classmethod
@@ -99,39 +137,25 @@ class Seen:
     @contextmanager
     def comparing(self) -> Iterator[Callable[[Any], None]]:
         """Give a function that takes in batches of new rows, and warn at the end if they differ."""
-        yield self._compare
-        if (held := _held.get()) is None:
-            self.report()
-        else:
-            held.add(self)
-
-    def report(self, wait: bool = False) -> None:
-        """Warn about the rows compared so far, unless a GPU is still counting: then next time."""
-        if wait and self._in_flight and torch.accelerator.is_available():
-            torch.accelerator.synchronize()
-        if any(counts.min() < 0 for counts in self._in_flight):
+        if (limits := self._limits) is None:
+            yield lambda x: None
             return
-        rows, counts = self._rows, sum((part.numpy() for part in self._in_flight), self._counts)
-        self._forget_new_rows()
-        if self._limits is None or np.isscalar(counts):
-            return
-        if faults := list(self._limits.faults(rows, counts, self._columns)):
-            message = (
-                "the new rows differ from those that the model has seen, so their sets may cover "
-                f"less often than promised: {listed(faults, '; ')}. Check the input, or calibrate "
-                "again on rows like these"
-            )
-            warn(message, ShiftWarning)
-
-    def _forget_new_rows(self) -> None:
-        self._rows = 0
-        self._counts: Any = 0  # (3, d) once a row has been odd
-        self._in_flight: list[Tensor] = []
+        comparison, running = _Comparison(limits), _running.get()
+        if running is not None:
+            comparison = running.setdefault(limits, comparison)
+        yield lambda x: comparison.add(self._watched(x))
+        if running is None:
+            self._unreported.append(comparison)
+            # One whose counts a GPU has yet to send waits for the next call, of any thread.
+            with suppress(IndexError):
+                while (oldest := self._unreported.popleft()).has_arrived():
+                    oldest.report()
+                self._unreported.appendleft(oldest)
 
     def _set_limits(self) -> None:
         stages = list(self._stages.values())
-        self._limits = Limits(stages) if len({stage.width for stage in stages}) == 1 else None
-        self._forget_new_rows()
+        is_table = len({stage.width for stage in stages}) == 1
+        self._limits = Limits(stages, self._columns) if is_table else None
 
     def _watched(self, x: Any) -> Tensor | None:
         """One number for each of the user's columns, NaN where it is missing."""
@@ -146,15 +170,3 @@ class Seen:
             return values
         flags = torch.stack([x[:, end - 1] for end in [*self._starts[1:], 0]], 1)
         return values.masked_fill(flags > 0, math.nan)
-
-    def _compare(self, x: Any) -> None:
-        values = None if self._limits is None else self._watched(x)
-        if self._limits is None or values is None or values.shape[1] != self._limits.width:
-            return
-        self._rows += len(values)
-        if values.device.type == "cpu":
-            self._counts = self._counts + self._limits.count(values)
-        else:
-            # This copy does not wait for the GPU. Until it has arrived, its place holds -1.
-            place = torch.full((3, values.shape[1]), -1, pin_memory=values.is_cuda)
-            self._in_flight.append(place.copy_(self._limits.count(values), non_blocking=True))

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,12 +16,13 @@ from torchcdp.inputs.clock import seconds_of_day
 from torchcdp.inputs.columns import MISSING
 
 HEAD = 64  # Trying so many cells first spares a slow failure on all of them.
-CURRENCY = "[$€£¥₹]"
+_CURRENCY = "[$€£¥₹]"
 UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"
 SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
 
 _NULL = pa.scalar(None, pa.string())
-_SPACE = " \t\r\n\0\xa0\u200b\u202f\u3000"
+_SPACE = " \t\r\n\0"
+_SWAP_MARKS = bytes.maketrans(b".,", b",.")
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUP = {".": "[, '\u2019]", ",": "[. '\u2019]"}
 _GROUPED = {
@@ -28,10 +30,10 @@ _GROUPED = {
     ".": rf"^[-+]?[1-9]\d?\d?(,\d\d)*({_GROUP['.']}\d{{3}})+(\.\d*)?$",
     ",": rf"^[-+]?[1-9]\d?\d?({_GROUP[',']}\d{{3}})+(,\d*)?$",
 }
-_WORDLESS = r"(?i)^(true|false|\PL*(e\PL*)?)$"
+_WORDLESS = r"(?i)^(true|false|[^a-z]*(e[^a-z]*)?)$"
 _SIGNS = (
     ("[\u2212\u2013]", "-"),
-    (rf"^([-+(]?)\s*{CURRENCY}\s*|\s*{CURRENCY}$", r"\1"),
+    (rf"^([-+(]?)\s*{_CURRENCY}\s*|\s*{_CURRENCY}$", r"\1"),
     (r"^\((.*)\)$", r"-\1"),
     (r"^(.*\d)-$", r"-\1"),
     (" ?%$", ""),
@@ -43,21 +45,23 @@ _DATE = (
     r"^(?P<day>\d{1,4}[-/.]\d\d?[-/.]\d\d+|\d\d?[- ][A-Za-z]{3,9}[- ]\d\d+"
     r"|[A-Za-z]{3,9} \d\d?,? \d{4})(?:(?:,? |T)(?P<clock>\d\d?:.*))?$"
 )
-_DAYS = (
-    "%Y %m %d",
-    "%d.%m.%Y",
-    "%d.%m.%y",
-    "%d %b %Y",
-    "%d %B %Y",
-    "%d %b %y",
-    "%b %d %Y",
-    "%B %d %Y",
-)
+_DECORATION = r" (UTC|GMT)$|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*, "
+_DAYS = "%Y %m %d|%d.%m.%Y|%d.%m.%y|%d %b %Y|%d %B %Y|%d %b %y|%b %d %Y|%B %d %Y"
 _ORDERED = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+
+
+def compact(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A copy in one piece, which holds no memory of other cells."""
+    return pa.concat_arrays([pa.array([], "string"), *getattr(cells, "chunks", [cells])])
+
+
+def raw_bytes(cells: pa.Array) -> bytes:
+    """The memory that holds the cells' text. It is far quicker to search than each cell."""
+    return b"".join(part.buffers()[2] or b"" for part in getattr(cells, "chunks", [cells]))
 
 
 def is_blank(cells: pa.Array) -> np.ndarray:
@@ -66,12 +70,14 @@ def is_blank(cells: pa.Array) -> np.ndarray:
 
 def clean(cells: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Trim the cells, compose their accents, and turn the marks of a missing value into nulls."""
-    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
-        cells = pc.ascii_trim(cells, _SPACE[:5])
-    else:
-        cells = _normalize(pc.utf8_trim(cells, _SPACE), "NFC")
-    gaps = pc.is_in(cells, pa.array([*MISSING, *missing]))
-    return pc.if_else(gaps, _NULL, cells) if pc.any(gaps).as_py() else cells
+    others = raw_bytes(cells).translate(None, b"0123456789.,-")
+    if not (others or missing) and pc.min(pc.binary_length(cells)).as_py():
+        return cells
+    if not others.isascii():
+        cells = _normalize(pc.utf8_trim(cells, _SPACE + "\xa0\u200b\u202f\u3000"), "NFC")
+    elif any(space in others for space in _SPACE.encode()):
+        cells = pc.ascii_trim(cells, _SPACE)
+    return pc.if_else(pc.is_in(cells, pa.array([*MISSING, *missing])), _NULL, cells)
 
 
 def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -81,7 +87,7 @@ def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
     for pattern, read in ((_GROUPED[decimal], _read_grouped), (_WORDLESS, _read_signed)):
         if len(rest := np.flatnonzero(np.isnan(values))) > cells.null_count:
             rest = rest[matches(cells.take(rest), pattern)]
-            values[rest] = read(cells.take(rest), decimal)
+            values[rest] = read(cells.take(rest), decimal) if len(rest) else []
     return np.where(np.isinf(values), np.nan, values)
 
 
@@ -90,7 +96,16 @@ def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             return _cast(cells, pa.timestamp("us", zone))
-    return _once_each(cells, lambda distinct: _read_spelled_dates(distinct, day_first))
+    if b"T" in (raw := raw_bytes(cells)) or b"," in raw:
+        cells = pc.replace_substring_regex(cells, _DECORATION, "")
+    days, clocks = pc.extract_regex(cells, _DATE).flatten()
+    seconds = np.where(np.asarray(pc.binary_length(clocks)) > 0, seconds_of_day(clocks), 0)
+    values = _once_each(days, partial(_read_days, day_first=day_first))
+    values += (seconds * 1e6).round().astype("timedelta64[us]")
+    rest = np.flatnonzero(np.isnat(values))
+    rest = rest[matches(cells.take(rest), _ISO)]
+    values[rest] = _to_datetime(cells.take(rest), "ISO8601")
+    return values
 
 
 def without_unit(cells: pa.Array, unit: str) -> pa.Array:
@@ -108,8 +123,8 @@ def _read_signed(cells: pa.Array, decimal: str) -> np.ndarray:
     """Read numbers with signs or brackets around their digits."""
 
     def read(cells: pa.Array) -> np.ndarray:
-        # NFKC would also turn 10² into 102.
-        cells = _normalize(pc.replace_substring_regex(cells, r"\p{No}", "?"), "NFKC")
+        if not raw_bytes(cells).isascii():  # NFKC alone would turn 10² into 102.
+            cells = _normalize(pc.replace_substring_regex(cells, r"\p{No}", "?"), "NFKC")
         percent = matches(cells, "%")
         for pattern, replacement in _SIGNS:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
@@ -120,22 +135,12 @@ def _read_signed(cells: pa.Array, decimal: str) -> np.ndarray:
     return _once_each(cells, read)
 
 
-def _read_spelled_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
-    def read_days(days: pa.Array) -> np.ndarray:
-        days = pc.replace_substring_regex(days, r"[-/, ]+", " ")
-        values = np.full(len(days), np.datetime64("NaT", "us"))
-        for spelling in (*_ORDERED[day_first], *_DAYS):
-            if len(rest := np.flatnonzero(np.isnat(values) & np.asarray(days.is_valid()))):
-                values[rest] = _to_datetime(days.take(rest), spelling)
-        return values
-
-    decoration = r" (UTC|GMT)$|^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*, "
-    cells = pc.replace_substring_regex(cells, decoration, "")
-    days, clocks = pc.extract_regex(cells, _DATE).flatten()
-    seconds = np.where(matches(clocks, "."), _once_each(clocks, seconds_of_day), 0)
-    values = _once_each(days, read_days) + (seconds * 1e6).round().astype("timedelta64[us]")
-    rest = np.flatnonzero(np.isnat(values) & matches(cells, _ISO))
-    values[rest] = _to_datetime(cells.take(rest), "ISO8601")
+def _read_days(days: pa.Array, day_first: bool) -> np.ndarray:
+    days = pc.replace_substring_regex(days, r"[-/, ]+", " ")
+    values = np.full(len(days), np.datetime64("NaT", "us"))
+    for spelling in (*_ORDERED[day_first], *_DAYS.split("|")):
+        if len(rest := np.flatnonzero(np.isnat(values) & np.asarray(days.is_valid()))):
+            values[rest] = _to_datetime(days.take(rest), spelling)
     return values
 
 
@@ -155,7 +160,9 @@ def _normalize(cells: pa.Array, form: Literal["NFC", "NFKC"]) -> pa.Array:
 
 def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
     if decimal == ",":
-        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+        cells = compact(cells)
+        swapped = pa.py_buffer(raw_bytes(cells).translate(_SWAP_MARKS))
+        cells = pa.Array.from_buffers(cells.type, len(cells), [*cells.buffers()[:2], swapped])
     with suppress(pa.ArrowInvalid):
         return _cast(cells, pa.float64())
     return _cast(pc.if_else(matches(cells, _PLAIN), cells, _NULL), pa.float64())

@@ -14,7 +14,7 @@ from torchcdp.inputs.clock import seconds_of_day
 from torchcdp.inputs.columns import MAX_CATEGORIES
 from torchcdp.inputs.notices import quoted
 from torchcdp.tables import cells as spellings
-from torchcdp.tables.cells import HEAD, matches
+from torchcdp.tables.cells import HEAD, compact, matches, raw_bytes
 from torchcdp.tables.problems import ColumnProblem
 
 _FEW = 20  # distinct cells: so few may be listed as missing, or be labels such as 2WD and 4WD
@@ -58,10 +58,11 @@ class Survey:
             return
         self.unit = self.unit or (_shared_unit(cells.drop_null()) if self._whole else None)
         bare, values, kind = self.bare(cells), dict[Notation, np.ndarray](), self.fitting[0].kind
+        head = compact(bare[: filled.argmax() + HEAD])
         for notation in self.fitting:
             if values and notation.kind != next(iter(values)).kind:
                 break
-            for part in (bare[: filled.argmax() + HEAD], bare):
+            for part in (head, bare):
                 if note(notation, np.isnan(read := notation.read(part)) & filled[: len(part)]):
                     break
             else:
@@ -72,13 +73,12 @@ class Survey:
         self.filled, (first, *others) = True, values.values()
         if others:
             note("ambiguous", (first != others[0]) & filled)
-        if self.fitting[0].kind == "date":
+        raw = raw_bytes(cells)
+        if self.fitting[0].kind == "date" and b"-" in raw:
             note("short year", matches(cells, spellings.SHORT_YEAR))
-        elif (signed := matches(cells, f"{spellings.CURRENCY}|%")).any():
-            self.signs |= set(
-                re.findall(spellings.CURRENCY, "".join(pc.unique(cells.filter(signed)).to_pylist()))
-            )
-            self.signs |= {"%"} if 2 * matches(cells, "%").sum() > filled.sum() else set()
+        elif b"$" in raw or b"%" in raw or not raw.isascii():
+            shares = {sign: pc.mean(pc.match_substring(cells, sign)).as_py() for sign in "$€£¥₹%"}
+            self.signs |= {sign for sign in shares if shares[sign] > (0.5 if sign == "%" else 0)}
 
     def bare(self, cells: pa.Array) -> pa.Array:
         return spellings.without_unit(cells, self.unit) if self.unit else cells

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import charset_normalizer
+import numpy as np
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import quoted
@@ -55,7 +56,9 @@ def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[int, str]]:
 
 def count_lines(text: str) -> int:
     """The number of line ends, of any kind."""
-    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
+    codes = np.frombuffer(text.encode(errors="replace"), np.uint8)  # quicker than str.count
+    feeds, returns = codes == ord("\n"), codes == ord("\r")
+    return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
 
 
 def _open(path: Path, mode: str, **options: Any) -> Any:
