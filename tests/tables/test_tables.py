@@ -1,11 +1,16 @@
+import datetime
 import gzip
+import json
 import unicodedata
 from decimal import Decimal
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
+from torchcdp.tables import text
+from torchcdp.tables.problems import ColumnProblems
 from torchcdp.tables.reading import MAX_COLUMNS, Table, read_table
 
 CLEAN = """sold,city,area,price
@@ -39,10 +44,10 @@ def assert_is_the_clean_table(frame):
 
 
 def with_dates(*dates):
-    text = CLEAN
+    content = CLEAN
     for old, new in zip(["2024-01-31", "2024-02-01", "2024-12-05"], dates, strict=True):
-        text = text.replace(old, new)
-    return text
+        content = content.replace(old, new)
+    return content
 
 
 SAVED = {
@@ -215,3 +220,155 @@ def test_a_short_year_between_dashes_is_not_guessed(save):
     with pytest.raises(ValueError, match="year may come first or last"):
         read_table(path)
     assert read_table(path, day_first=True)["day"][1] == pd.Timestamp("2015-02-24")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'n  "the town"   y\n 1 "Ayr B"\t2.5 \n20  Ely  3\n',
+        '{"n": 1, "the town": "Ayr B", "y": 2.5}\n\n{"y": "3", "n": 20, "the town": "Ely"}\n',
+    ],
+)
+def test_columns_between_spaces_and_json_lines(save, content):
+    expected = {"n": [1, 20], "the town": ["Ayr B", "Ely"], "y": [2.5, 3]}
+    assert read_table(save(content, "table.data")).to_dict("list") == expected
+
+
+def test_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "Notes"
+    book.active.append(["nothing here"])
+    sheet = book.create_sheet("Sales")
+    day, clock = datetime.datetime(2024, 2, 1), datetime.time(7, 30)
+    for row in (
+        ["Report"],
+        [],
+        ["day", "at", "n", "typed"],
+        [day, clock, 1.234, "2,5"],
+        [day, None, 2],
+    ):
+        sheet.append(row)
+    book.save(path := tmp_path / "book.xlsx")
+    for name in "sales", 2:
+        assert read_table(path, sheet=name).iloc[0].tolist() == [day, clock, 1.234, 2.5]
+    with pytest.warns(UserWarning, match="first of the sheets 'Notes', 'Sales'"):
+        Table(path)
+    with pytest.raises(ValueError, match="`sheet` must be one of 'Notes', 'Sales'"):
+        Table(path, sheet="Costs")
+
+
+def test_a_folder_of_parquet_files(tmp_path):
+    frame = pd.DataFrame({"y": np.float32([1.5, -999.9, 3]), "year": [2023, 2024, 2024]})
+    frame.to_parquet(tmp_path, partition_cols=["year"])
+    (tmp_path / "_SUCCESS").touch()
+    np.testing.assert_array_equal(
+        read_table(tmp_path, missing=[-999.9]), [[1.5, 2023], [np.nan, 2024], [3, 2024]]
+    )
+    frame.add_prefix("other").to_parquet(tmp_path / "odd.parquet")
+    with pytest.raises(ValueError, match="the same columns"):
+        Table(tmp_path)
+
+
+def test_no_header(save):
+    path = save("A,0.03,0.47\nB,0.57,0.05\n")
+    with pytest.raises(ValueError, match="`header_line=0`"):
+        Table(path)
+    assert list(read_table(path, header_line=0).column_3) == [0.47, 0.05]
+    with pytest.raises(ValueError, match=r"no column 'y'.*`header_line=0`"):
+        Table(save("A,3,47\nB,57,5\n")).find("y")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_nameless_column_can_be_an_id(save):
+    table = Table(save('"","x"\n"r0",0.5\n'))
+    assert table.read(table.columns, verbatim=["column_1"])[1].iloc[0, 0] == "r0"
+
+
+def test_every_spelling_of_a_missing_number(save):
+    frame = read_table(save("x;y\n1;-200\n2;-200,0\n3;-2e2\n4;4,1\n"), missing=[-200])
+    np.testing.assert_array_equal(frame.y, [np.nan, np.nan, np.nan, 4.1])
+
+
+def test_units_and_times_of_day(save):
+    content = "a,b,c,d,e\n22.3 kmpl,1431 CC,1 year,2WD,07:27\n,973 cc,2 years,4WD,7:30 PM\n"
+    assert read_table(save(content)).iloc[1].tolist()[1:] == [973, 2, "4WD", datetime.time(19, 30)]
+    powers = "a,b\n" + "".join(f"{i}bhp,{i}e3\n" for i in range(30))
+    assert read_table(save(powers)).iloc[-1].tolist() == [29, 29000]
+
+
+def test_identifiers_of_which_most_are_numbers_are_text(save):
+    tickets = [f"A/{i}" if i % 4 == 0 else str(i) for i in range(500)]
+    with pytest.warns(UserWarning, match="'a' has many words"):
+        assert list(read_table(save("\n".join(["a", *tickets]))).a) == tickets
+
+
+def test_one_error_has_all_problems_and_an_override_that_works(save):
+    rows = [f"{i},{i % 3},{i} {'kg' if i % 2 else 'lb'},01/02/2024\n" for i in range(200)]
+    path = save("a,b,c,d\n" + "".join(rows) + "tbd,4+,,\n" + "x" * 30 + ",,,\n")
+    with pytest.raises(ColumnProblems, match=r"4 columns(.*\n){5}To go on, add: missing") as error:
+        read_table(path)
+    override = {"missing": ["tbd", "x" * 30], "text": ["b"], "drop": ["c"], "day_first": True}
+    assert error.value.override == override
+    assert read_table(path, **override).shape == (202, 3)
+
+
+@pytest.fixture
+def predicted(save):
+    table = Table(
+        save("day,mass,share,n\n31/01/2023,2 kg,5%,-9\n01/02/2023,3 kg,6%,1\n"), missing=-9
+    )
+    table.read(table.columns)
+    like = json.loads(json.dumps(table.conventions))
+
+    def predicted(row):
+        new = Table(save(f"Day,MASS,share,n\n{row}\n"), like=like)
+        return next(new.chunks(table.columns, detect_text=False))[0].iloc[0].tolist()
+
+    return predicted
+
+
+def test_a_training_file_settles_what_a_new_one_leaves_open(predicted):
+    october = pd.Timestamp("2023-10-02")
+    assert predicted("02/10/2023,4kg,50%,1") == [october, 4, 0.5, 1]
+    assert predicted("10/13/2023,4,50%,1")[:2] == [pd.Timestamp("2023-10-13"), 4]
+    assert np.isnan(predicted("02/10/2023,4,50%,-9.0")[3])
+    with pytest.raises(ValueError, match="'4 lb' on line 2, which is not a number in kg"):
+        predicted("02/10/2023,4 lb,50%,1")
+    with pytest.warns(UserWarning, match="'share' has no sign, but had % in training"):
+        predicted("02/10/2023,4,50,1")
+    with pytest.warns(UserWarning, match="'n' has %, but had no sign"):
+        predicted("02/10/2023,4,50%,1%")
+
+
+def test_the_conventions_that_the_first_release_saved(save):
+    like = {"decimal_commas": True, "missing": ["tbd"]}
+    with pytest.raises(ValueError, match=r"'4.500' on line 2, which is ambiguous"):
+        read_table(save("a\n4.500\ntbd\n"), like=like)
+
+
+def test_long_cells_are_read_and_endless_lines_refused(save):
+    cell = "word\n" * 40_000
+    assert read_table(save(f'a,b\n1,"{cell}"\n')).b[0] == cell.strip()
+    with pytest.raises(ValueError, match="line 3 is over the limit of 4,000,000 characters"):
+        read_table(save("a,b\n1,2\n3," + "x" * 2 * text.MAX_LINE))
+    with pytest.raises(ValueError, match=r"has 'x{40}\.\.\.' on line 3"):
+        read_table(save("a\n1\n" + "x" * 1000 + "\n2\n"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1251", "Москва Санкт-Петербург Казань Новосибирск"),
+        ("cp932", "東京 大阪 さいたま市 名古屋"),
+        ("gb18030", "北京 上海 广州 深圳"),
+    ],
+)
+def test_the_hint_for_an_encoding_is_right(save, encoding, towns):
+    content = "n,town\n" + "".join(f"1,{town}\n" for town in towns.split() * 5)
+    with pytest.raises(ValueError, match=f"reads right: {encoding} '{towns[:2]}"):
+        read_table(save(content.encode(encoding)))
+
+
+def test_a_stray_byte_does_not_garble_the_text_around_it(save):
+    with pytest.raises(ValueError, match="line 2 is not UTF-8"):
+        read_table(save("a,b\nZürich,".encode() + b"caf\xe9\nAyr,th\xe9\n"))

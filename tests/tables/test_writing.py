@@ -1,4 +1,5 @@
 import csv
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -24,3 +25,22 @@ def test_chunks_join_up(tmp_path, suffix):
     separator = "\t" if suffix == ".tsv" else ","
     back = pd.read_parquet(path) if suffix == ".parquet" else pd.read_csv(path, sep=separator)
     pd.testing.assert_frame_equal(back, frame)
+
+
+def test_cells_are_spelled_as_pandas_spells_them(tmp_path):
+    frame = pd.DataFrame(
+        {"a": [3.0, 0.1 + 0.2, None], "b": [True, False, True], "c": ['x,"y"', "é", None], "d": 7}
+    )
+    write_table([frame], tmp_path / "out.csv")
+    expected = frame.to_csv(index=False, lineterminator="\r\n").encode()
+    assert (tmp_path / "out.csv").read_bytes() == expected
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_a_failed_write_names_the_path_and_the_cause(tmp_path, name):
+    with pytest.raises(OSError, match=r"cannot write mine\.csv: No such file"):
+        write_table([pd.DataFrame({"a": [1]})], tmp_path / "absent" / name, shown="mine.csv")
+    if Path("/dev/full").exists():
+        (tmp_path / name).symlink_to("/dev/full")
+        with pytest.raises(OSError, match=f"cannot write .*{name}: No space left"):
+            write_table([pd.DataFrame({"a": range(10**5)})], tmp_path / name)

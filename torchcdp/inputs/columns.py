@@ -147,6 +147,14 @@ def as_label(cell: Any) -> str:
     return text[:-2] if text.endswith(".0") and re.fullmatch(r"-?\d+\.0", text) else text
 
 
+def has_many_words(words: int, distinct: int) -> bool:
+    """Whether so many of a column's distinct cells are words that they cannot be slips.
+
+    That is so for identifiers of which some are plain numbers, such as 17599 and A/5 21171.
+    """
+    return words > max(100, distinct / 10)
+
+
 def _is_categorical(dtype: Any) -> bool:
     if isinstance(dtype, pd.ArrowDtype):
         return pa.types.is_dictionary(dtype.pyarrow_dtype)
@@ -161,6 +169,8 @@ def _measured_kind(counts: pd.Series) -> Kind | None:
         "number": ~np.isnan(_numbers(texts)) | counts.index.str.fullmatch(_NUMBER_LIKE),
     }
     for kind, fits in looks.items():
+        if has_many_words((~fits).sum(), len(fits)):
+            continue
         # Counting distinct cells too catches measurements among many copies of "unknown".
         if 2 * counts[fits].sum() >= counts.sum() or 2 * fits.sum() > len(fits):
             return kind

@@ -17,8 +17,6 @@ from torchcdp.inputs.columns import MISSING
 
 HEAD = 64  # Trying so many cells first spares a slow failure on all of them.
 _CURRENCY = "[$€£¥₹]"
-UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"
-SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
 
 _NULL = pa.scalar(None, pa.string())
 _SPACE = " \t\r\n\0"

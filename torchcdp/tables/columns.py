@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.clock import seconds_of_day
-from torchcdp.inputs.columns import MAX_CATEGORIES
+from torchcdp.inputs.columns import MAX_CATEGORIES, has_many_words
 from torchcdp.inputs.notices import quoted
 from torchcdp.tables import cells as spellings
 from torchcdp.tables.cells import HEAD, compact, matches, raw_bytes
@@ -19,6 +18,9 @@ from torchcdp.tables.problems import ColumnProblem
 
 _FEW = 20  # distinct cells: so few may be listed as missing, or be labels such as 2WD and 4WD
 _SAMPLE = 20_000  # Cells enough to see that a column is text.
+_ANY_UNIT = re.compile(r"[-+]?[\d.,]*\d ?((?:[^\W\d]|[°$€£])\D{0,11}(?:(?<=m)[23])?)")
+_UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"  # for sure
+_SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
 
 
 class Notation(NamedTuple):
@@ -46,12 +48,12 @@ class Survey:
         self.signs: set[str] = set()  # of currencies, and % if most cells have it
         self.filled = False
 
-    def add(self, cells: pa.Array, place_of: Callable[[int], str]) -> None:
+    def add(self, cells: pa.Array, places: np.ndarray, place: str) -> None:
         """Take in cleaned cells. Raises ColumnProblem if they are neither values nor text."""
 
         def note(key: Any, marked: np.ndarray) -> bool:
             if marked.any() and key not in self.examples:
-                self.examples[key] = f"{quoted(cells[i := marked.argmax()])} on {place_of(i)}"
+                self.examples[key] = f"{quoted(cells[i := marked.argmax()])} on {place} {places[i]}"
             return bool(marked.any())
 
         if not (filled := np.asarray(cells.is_valid())).any():
@@ -69,13 +71,13 @@ class Survey:
                 values[notation] = read
         self.fitting, self.values = list(values), values if self._whole else {}
         if not values:
-            return self._diagnose(cells, bare, kind if self.filled else None, note)
+            return self._diagnose(bare, kind if self.filled else None, note)
         self.filled, (first, *others) = True, values.values()
         if others:
             note("ambiguous", (first != others[0]) & filled)
         raw = raw_bytes(cells)
         if self.fitting[0].kind == "date" and b"-" in raw:
-            note("short year", matches(cells, spellings.SHORT_YEAR))
+            note("short year", matches(cells, _SHORT_YEAR))
         elif b"$" in raw or b"%" in raw or not raw.isascii():
             shares = {sign: pc.mean(pc.match_substring(cells, sign)).as_py() for sign in "$€£¥₹%"}
             self.signs |= {sign for sign in shares if shares[sign] > (0.5 if sign == "%" else 0)}
@@ -107,7 +109,7 @@ class Survey:
             f"{start}`decimal` to {mark} if it is a whole number, or else to {other}", decimal=mark
         )
 
-    def _diagnose(self, cells: pa.Array, bare: pa.Array, kind: str | None, note: Callable) -> None:
+    def _diagnose(self, bare: pa.Array, kind: str | None, note: Callable) -> None:
         """No notation reads every cell. Return if the column is text, or else say what is wrong."""
         for part in (bare.take(np.arange(0, len(bare), 1 + len(bare) // _SAMPLE)), bare):
             distinct, counts = pc.value_counts(part.drop_null()).flatten()
@@ -116,17 +118,16 @@ class Survey:
                 fits[notation.kind] = fits[notation.kind] | ~np.isnan(notation.read(distinct))
             if self._whole:  # Among times, 25:10 is more likely a duration than a mistake.
                 fits["time"] = np.zeros(len(counts), bool)
-            likely = fits | {"number": fits["number"] | matches(distinct, spellings.UNIT)}
+            likely = fits | {"number": fits["number"] | matches(distinct, _UNIT)}
             kind = kind or max(likely, key=lambda kind: counts[likely[kind]].sum())
             values = np.sum(likely["number"] | likely["date"])
             # Counting distinct cells as well catches measurements among many copies of "unknown".
             by_cells = 2 * counts[likely[kind]].sum() >= counts.sum()
-            if self._whole and not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values:
+            wordy = not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values
+            if self._whole and (wordy or has_many_words(len(counts) - values, len(counts))):
                 if np.any(fits["number"] | fits["date"]):
-                    warn(
-                        f"column {quoted(self.name)} is mostly words, so its numbers and dates "
-                        "count as categories too"
-                    )
+                    name = quoted(self.name)
+                    warn(f"column {name} has many words, so its numbers count as categories too")
                 return
         strays = distinct.filter(~np.asarray(fits[kind]))
         if not note("stray", np.asarray(pc.is_in(bare, strays))):
@@ -146,32 +147,11 @@ class Survey:
         return ColumnProblem(message, **{option: [self.name]} if self._whole else {})
 
 
-def as_categories(cells: pa.Array) -> pd.Categorical:
-    """Text as a pandas array with sorted categories."""
-    names = pc.unique(cells).drop_null().sort()
-    codes = np.asarray(pc.index_in(cells, names).fill_null(-1))
-    return pd.Categorical.from_codes(codes, pd.Index(names.to_pandas()), validate=False)
-
-
-def as_times(seconds: np.ndarray) -> Any:
-    """Seconds since midnight as a pandas array of times of day."""
-    micros = pa.array((seconds * 1e6).round(), from_pandas=True).cast(pa.int64())
-    return pd.arrays.ArrowExtensionArray(micros.cast(pa.time64("us")))
-
-
 def _shared_unit(cells: pa.Array) -> str | None:
     """The unit of a column in which every number has the same one, as in `22.3 kmpl`."""
-    first = (
-        re.fullmatch(r"[-+]?[\d.,]*\d ?((?:[^\W\d]|[°$€£])\D{0,11}[23]?)", c)
-        for c in cells[:HEAD].to_pylist()
-    )
-    if not (units := [found[1] for found in first if found]) or units[0] in "$€£":
+    found = (_ANY_UNIT.fullmatch(cell) for cell in cells[:HEAD].to_pylist())
+    if not (unit := next((match[1] for match in found if match), "")).strip("$€£"):
         return None
-    distinct = pc.unique(cells)
-    numbers = distinct.filter(matches(distinct, r"^[-+]?[\d.,]*\d"))
-    alike = pc.all(pc.not_equal(spellings.without_unit(numbers, units[0]), numbers)).as_py()
-    return (
-        units[0]
-        if alike and (len(numbers) > _FEW or matches(numbers, spellings.UNIT).all())
-        else None
-    )
+    numbers = pc.unique(cells.filter(matches(cells, r"^[-+]?[\d.,]*\d")))
+    alike = pc.all(pc.not_equal(spellings.without_unit(numbers, unit), numbers)).as_py()
+    return unit if alike and (len(numbers) > _FEW or matches(numbers, _UNIT).all()) else None

@@ -32,7 +32,7 @@ class DelimitedFile:
     place = "line"
 
     def __init__(self, path: Path, text: Opener, separator: str | None, header: int | None) -> None:
-        self._path, self._text, self._warned = path, text, set[str]()
+        self.path, self._text, self._warned = path, text, set[str]()
         first, block = next(blocks(text, header or 1), (1, ""))
         sample = list(islice(io.StringIO(block, newline=""), _SAMPLE_LINES))
         declared = re.match(r'"?sep=(.)"?\s*$', next(blocks(text), (1, ""))[1][:20].split("\n")[0])
@@ -127,7 +127,7 @@ class DelimitedFile:
     def _warn(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
-            warn(f"{self._path}: {message}")
+            warn(f"{self.path}: {message}")
 
 
 def _split(text: str, line: int, separator: str) -> list[Row]:

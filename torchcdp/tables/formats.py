@@ -1,4 +1,4 @@
-"""Opening a table in any format. Each gives `names`, and `chunks` of the columns at positions."""
+"""Opening a table in any format. Each gives `names`, and `chunks` of the columns asked for."""
 
 import csv
 import datetime
@@ -44,7 +44,7 @@ def open_file(
     if start == b"PAR1":
         return ParquetFiles(path)
     if start.startswith(b'{"') or re.search(r"\.(jsonl?|ndjson)(\.gz)?$", path.name.lower()):
-        return JsonLines(opener(path, encoding), decimal)
+        return JsonLines(path, opener(path, encoding), decimal)
     return DelimitedFile(path, opener(path, encoding), separator, header_line)
 
 
@@ -54,7 +54,7 @@ class ParquetFiles:
     place, separator = "row", None
 
     def __init__(self, path: Path) -> None:
-        self._files: dict[Path, dict[str, str]] = {}
+        self.path, self._files = path, dict[Path, dict[str, str]]()
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             parts = file.relative_to(path).parts
             if file.is_file() and not any(part.startswith((".", "_")) for part in parts):
@@ -90,8 +90,8 @@ class JsonLines:
 
     place, separator = "line", None
 
-    def __init__(self, text: Opener, decimal: str) -> None:
-        self._text, self._decimal = text, decimal
+    def __init__(self, path: Path, text: Opener, decimal: str) -> None:
+        self.path, self._text, self._decimal = path, text, decimal
         keys = (key for rows in self._objects() for row in rows.values() for key in row)
         self.names = list(dict.fromkeys(keys))
 

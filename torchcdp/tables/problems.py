@@ -1,7 +1,9 @@
 """What is wrong with a table's columns, and the options that would settle it."""
 
-from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+from torchcdp.inputs.notices import quoted
 
 
 class ColumnProblem(Exception):
@@ -15,11 +17,20 @@ class ColumnProblem(Exception):
 class ColumnProblems(ValueError):
     """All of a table's problems: `report` has a line for each, and `override` settles them all."""
 
-    def __init__(self, report: str, overrides: Sequence[dict[str, Any]] = ()) -> None:
-        self.report, self.override = report, dict[str, Any]()
-        for option, value in (item for override in overrides for item in override.items()):
-            if isinstance(value, list):
-                value = list(dict.fromkeys(self.override.get(option, []) + value))
-            self.override[option] = value
-        options = ", ".join(f"{option}={value!r}" for option, value in self.override.items())
-        super().__init__(f"{report}\nTo go on, add: {options}" if options else report)
+    report: str
+    override: dict[str, Any]
+
+    @classmethod
+    def of(cls, path: Path, problems: dict[str, ColumnProblem]) -> "ColumnProblems":
+        lines = [f"column {quoted(name)} {problem}" for name, problem in problems.items()]
+        heading = [f"{len(lines)} columns cannot be read"] if lines[1:] else []
+        report, override = f"{path}: " + "\n  ".join(heading + lines), dict[str, Any]()
+        for option, value in (item for p in problems.values() for item in p.override.items()):
+            is_list = isinstance(value, list)
+            override[option] = (
+                [*dict.fromkeys(override.get(option, []) + value)] if is_list else value
+            )
+        options = ", ".join(f"{option}={value!r}" for option, value in override.items())
+        error = cls(f"{report}\nTo go on, add: {options}" if options else report)
+        error.report, error.override = report, override
+        return error

@@ -6,8 +6,9 @@ import re
 import unicodedata
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,19 +16,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchcdp._warnings import warn
 from torchcdp.inputs.encoding import MAX_COLUMNS
 from torchcdp.inputs.notices import listed, quoted
-from torchcdp.tables.cells import clean, read_numbers
-from torchcdp.tables.columns import Notation, Survey, as_categories, as_times
 from torchcdp.tables.formats import open_file
-from torchcdp.tables.problems import ColumnProblem, ColumnProblems
+from torchcdp.tables.parsing import Chunk, Parser
+from torchcdp.tables.problems import ColumnProblems
 
 _CHUNK_CELLS = 500_000
 _DECIMALS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
-
-Chunk = tuple[np.ndarray, pa.Table]  # each row's line or number, and the cells
-Plan = dict[str, tuple[Survey, Notation]]  # for each column whose text is read as values
 
 
 def read_table(
@@ -94,9 +90,7 @@ class Table:
     ) -> None:
         separator = "\t" if separator in ("tab", "\\t") else separator
         if separator not in (None, "spaces") and not re.fullmatch(r'[^"\r\n]', str(separator)):
-            raise ValueError(
-                f"`separator` must be one character, 'tab' or 'spaces'; got {separator!r}"
-            )
+            raise ValueError(f"`separator` must be one character, tab or spaces; got {separator!r}")
         if decimal not in _DECIMALS:
             raise ValueError(f"`decimal` must be 'point' or 'comma'; got {decimal!r}")
         if day_first not in (None, True, False):
@@ -106,17 +100,12 @@ class Table:
         self.path = Path(path).expanduser()
         if not self.path.exists():
             raise FileNotFoundError(f"there is no file at {self.path.absolute()}")
-        self._like, self._decimal, self._day_first = like or {}, _DECIMALS[decimal], day_first
-        self.decimal_commas = self._decimal == "," or self._like.get("decimal_commas", False)
         words = [missing] if isinstance(missing, str | int | float) else missing
-        self._missing = [*map(str, words), *self._like.get("missing", [])]
-        point, comma = (read_numbers(pa.array(self._missing, "string"), mark) for mark in ".,")
-        self._codes = np.where(np.isnan(point), comma, point)  # the numbers among those words
+        mark = _DECIMALS[decimal]
+        self._new_parser = partial(Parser, mark, day_first, list(map(str, words)), like or {})
         self.conventions: dict[str, Any] = {}
         with self._named():
-            self._file = open_file(
-                self.path, encoding, separator, header_line, sheet, self._decimal or "."
-            )
+            self._file = open_file(self.path, encoding, separator, header_line, sheet, mark or ".")
             names = [unicodedata.normalize("NFC", name.strip()) for name in self._file.names]
             self.columns = [name for name in names if name]
             if repeated := [name for name, n in Counter(self.columns).items() if n > 1]:
@@ -177,10 +166,11 @@ class Table:
         with self._named():
             whole = list(self._regrouped(needed, None)) if detect_text else []
             unlabelled = {name: column for name, column in parsed.items() if column not in labels}
-            plan = self._plan(unlabelled, whole or self._regrouped(needed, size), detect_text)
+            parser, first_pass = self._new_parser(), whole or self._regrouped(needed, size)
+            self.conventions = parser.survey(unlabelled, first_pass, self._file, detect_text)
             for places, chunk in whole or self._regrouped(needed, size):
                 index = pd.RangeIndex(len(places))
-                values = {n: self._parse(n, chunk[c], c in labels, plan) for n, c in parsed.items()}
+                values = {n: parser.parse(n, chunk[c], c in labels) for n, c in parsed.items()}
                 copies = {n: pd.arrays.ArrowExtensionArray(chunk[c]) for n, c in copied.items()}
                 frames = pd.DataFrame(values, index), pd.DataFrame(copies, index)
                 for start in range(0, len(index), step := rows or len(index)):
@@ -198,88 +188,6 @@ class Table:
         if any(map(len, parts)):
             table = pa.concat_tables(parts, promote_options="permissive")
             yield np.asarray(table[""]), table
-
-    def _plan(self, columns: dict[str, str], chunks: Iterable[Chunk], whole: bool) -> Plan:
-        """Settle the notation of each column that is not text, or report all that have none."""
-        notations = [Notation("number", mark) for mark in self._decimal or ".,"]
-        notations += [
-            Notation("date", first) for first in (True, False) if self._day_first in (None, first)
-        ]
-        units = self._like.get("units", {})
-        surveys = {
-            n: Survey(n, [*notations, Notation("time", None)], units.get(n), whole) for n in columns
-        }
-        problems: dict[str, ColumnProblem] = {}
-        for places, chunk in chunks:
-            for name, survey in list(surveys.items()):
-                try:
-                    if chunk[columns[name]].type == pa.string():
-                        cells = clean(chunk[columns[name]], self._missing)
-                        survey.add(cells, lambda i, at=places: f"{self._file.place} {at[i]}")
-                except ColumnProblem as problem:
-                    problems[name] = problem
-                if not survey.fitting:
-                    del surveys[name]
-        proven = {survey.fitting[0] for survey in surveys.values() if len(survey.fitting) == 1}
-        # Programs that put points between thousands also separate cells by semicolons.
-        trust_points = self._file.separator != ";" and not self.decimal_commas
-        hints = {"number": self._like.get("decimal"), "date": self._like.get("day_first")}
-        for kind in hints:
-            if len(styles := [style for other, style in proven if other == kind]) == 1:
-                hints[kind] = styles[0]
-        plan, year_last = {}, self._day_first is not None or self._like.get("year_last", False)
-        for name, survey in surveys.items():
-            try:
-                plan[name] = survey, survey.choose(hints, trust_points, year_last)
-            except ColumnProblem as problem:
-                problems[name] = problem
-        if problems:
-            lines = [f"column {quoted(columns[n])} {problems[n]}" for n in columns if n in problems]
-            start = f"{len(lines)} columns cannot be read\n  " if lines[1:] else ""
-            report = f"{self.path}: {start}" + "\n  ".join(lines)
-            raise ColumnProblems(report, [problem.override for problem in problems.values()])
-        self.decimal_commas |= Notation("number", ",") in proven
-        self.conventions = {
-            "decimal_commas": self.decimal_commas,
-            "decimal": self._decimal,
-            "day_first": hints["date"] if self._day_first is None else self._day_first,
-            "year_last": any("short year" in survey.examples for survey in surveys.values()),
-            "missing": self._missing,
-            "units": {name: survey.unit for name, survey in surveys.items() if survey.unit},
-            "signs": {name: "".join(sorted(s.signs)) for name, s in surveys.items() if s.signs},
-        }
-        for name, survey in surveys.items() if "signs" in self._like else ():
-            now, before = self.conventions["signs"].get(name, ""), self._like["signs"].get(name, "")
-            if survey.filled and now != before and ((now and before) or "%" in now + before):
-                warn(
-                    f"{self.path}: column {quoted(name)} has {now or 'no sign'}, but had "
-                    f"{before or 'no sign'} in training; note that 50% is read as 0.5"
-                )
-        return plan
-
-    def _parse(self, name: str, cells: pa.Array, is_label: bool, plan: Plan) -> Any:
-        kind = cells.type
-        if kind == pa.string() and name in plan:
-            survey, notation = plan[name]
-            if (values := survey.values.get(notation)) is None:
-                values = notation.read(survey.bare(clean(cells, self._missing)))
-            if notation.kind != "number":
-                return as_times(values) if notation.kind == "time" else values
-        else:
-            try:
-                if is_label or kind == pa.string():
-                    return as_categories(clean(cells.cast(pa.string()), self._missing))
-                if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-                    return np.array(cells.cast(pa.timestamp("us"), safe=False))
-                values = np.array(cells.cast(pa.float64(), safe=False))
-            except pa.ArrowException:
-                raise ValueError(
-                    f"column {name!r} holds {kind}, not numbers, dates or text"
-                ) from None
-            if np.isinf(values).any():
-                raise ValueError(f"column {name!r} holds an infinite value")
-        codes = self._codes.astype(np.float32) if kind == pa.float32() else self._codes
-        return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
 
     @contextmanager
     def _named(self) -> Iterator[None]:
