@@ -118,7 +118,7 @@ def test_dates_give_time_hour_weekday_and_day_of_year(cells):
 
 
 def test_limits_are_refused_by_name():
-    with pytest.raises(ValueError, match=f"1 to {encoding.MAX_COLUMNS} columns"):
+    with pytest.raises(ValueError, match=f"up to {encoding.MAX_COLUMNS} columns"):
         Encoding.infer(pd.DataFrame(np.zeros((1, encoding.MAX_COLUMNS + 1))))
     labels = [f"id{i}" for i in range(MAX_CATEGORIES)]
     with pytest.raises(ValueError, match=f"{encoding.MAX_TOTAL_CATEGORIES} categories in all"):

@@ -19,6 +19,7 @@ from torchcdp.inputs.notices import DataWarning, listed, quoted
 MAX_COLUMNS = 2000
 MAX_TOTAL_CATEGORIES = 5000
 
+_NO_FEATURE = "No feature is left, so all rows get the same set"
 _FEW_ROWS = 16  # Up to here, taking columns out of a frame one by one is most of the work.
 
 
@@ -45,8 +46,8 @@ class Encoding:
     @classmethod
     def infer(cls, frame: pd.DataFrame) -> "Encoding":
         """Choose each column's kind and categories from training rows."""
-        if not 0 < frame.shape[1] <= MAX_COLUMNS:
-            raise ValueError(f"x must have 1 to {MAX_COLUMNS} columns, got {frame.shape[1]}")
+        if frame.shape[1] > MAX_COLUMNS:
+            raise ValueError(f"x may have up to {MAX_COLUMNS} columns, got {frame.shape[1]}")
         names = [str(name) for name in frame.columns]
         _positions(names, names)
         found, faults = {}, []
@@ -67,8 +68,10 @@ class Encoding:
             )
         if unused := [name for name in names if found[name] is None]:
             message = f"left out as identifiers or free text: {listed(map(quoted, unused))}"
-            message += "" if columns else ". No feature is left, so all rows get the same set"
+            message += "" if columns else f". {_NO_FEATURE}"
             warn(LeftOutWarning(message, unused, {"drop": unused}))
+        elif not columns:
+            warn(DataWarning(_NO_FEATURE))
         return cls(columns)
 
     @classmethod

@@ -18,6 +18,7 @@ from torchcdp.tables.problems import ColumnProblem
 
 _FEW = 20  # distinct cells: so few may be listed as missing, or be labels such as 2WD and 4WD
 _SAMPLE = 20_000  # Cells enough to see that a column is text.
+_FRACTION = re.compile(r"-?(0[.,]\d+|\d+[.,](\d\d?|\d{4,}))")  # whose mark cannot be for thousands
 _ANY_UNIT = re.compile(r"[-+]?[\d.,]*\d ?((?:[^\W\d]|[°$€£])\D{0,11}(?:(?<=m)[23])?)")
 _UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"  # for sure
 _SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
@@ -34,6 +35,14 @@ class Notation(NamedTuple):
             return seconds_of_day(cells)
         read: Callable = spellings.read_numbers if self.kind == "number" else spellings.read_dates
         return read(cells, self.style)
+
+    def fails_on(self, cells: pa.Array) -> np.ndarray:
+        """Mark at least one of a few cells, if there is one that this notation cannot read."""
+        if self.kind == "number":
+            found = (_FRACTION.fullmatch(cell or "") for cell in cells.to_pylist())
+            if any(other := [match is not None and self.style not in match[0] for match in found]):
+                return np.array(other)
+        return np.isnan(self.read(cells)) & np.asarray(cells.is_valid())
 
 
 class Survey:
@@ -64,11 +73,11 @@ class Survey:
         for notation in self.fitting:
             if values and notation.kind != next(iter(values)).kind:
                 break
-            for part in (head, bare):
-                if note(notation, np.isnan(read := notation.read(part)) & filled[: len(part)]):
-                    break
-            else:
-                values[notation] = read
+            # A few cells rule most notations out, and far sooner than all of them would.
+            if not note(notation, notation.fails_on(head)):
+                read = notation.read(bare)
+                if not note(notation, np.isnan(read) & filled):
+                    values[notation] = read
         self.fitting, self.values = list(values), values if self._whole else {}
         if not values:
             return self._diagnose(bare, kind if self.filled else None, note)

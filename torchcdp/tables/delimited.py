@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from torchcdp._warnings import warn
@@ -35,7 +36,8 @@ class DelimitedFile:
         self.path, self._text, self._warned = path, text, set[str]()
         first, block = next(blocks(text, header or 1), (1, ""))
         sample = list(islice(io.StringIO(block, newline=""), _SAMPLE_LINES))
-        declared = re.match(r'"?sep=(.)"?\s*$', next(blocks(text), (1, ""))[1][:20].split("\n")[0])
+        opening = block if first == 1 else next(blocks(text))[1]
+        declared = re.match(r'"?sep=(.)"?[ \t]*[\r\n]', opening)
         if declared and first == 1:
             sample[0] = "\n"
         if not "".join(sample).strip():
@@ -88,7 +90,11 @@ class DelimitedFile:
 
     def _split_regular(self, text: str) -> pa.Table | None:
         """Let Arrow split a block that has one full row on each line, as nearly all have."""
-        if self.separator == "spaces" or self.separator + " " in text:
+        padded = self.separator != " " and self.separator + " " in text
+        # Arrow takes a quote after a space for an ordinary character.
+        if self.separator == "spaces" or (
+            padded and re.search(re.escape(self.separator) + ' +"', text)
+        ):
             return None
         text += "" if text.endswith(("\n", "\r")) else "\n"
         names, width = [str(i) for i in range(self._width)], len(self.names)
@@ -104,7 +110,8 @@ class DelimitedFile:
             # A quote that the last line leaves open takes that line's end into the last cell.
             regular = len(table) == count_lines(text) and not count_lines(table[-1][-1].as_py())
             if regular and all(is_blank(cells).all() for cells in table.columns[width:]):
-                return table.select(range(width))
+                kept = [pc.ascii_ltrim(c, " ") if padded else c for c in table.columns[:width]]
+                return pa.table(kept, names[:width])
         return None
 
     def _even_out(self, rows: list[Row]) -> tuple[np.ndarray, pa.Table]:
@@ -162,7 +169,7 @@ def _find_header(text: str, first: int, separator: str | None, line: int | None)
         width, agreeing = Counter(len(cells) for _, cells in rows).most_common(1)[0]
         header = rows[0] if line is not None else _first_full_row(rows, width)
         splits[candidate] = rows[0]
-        if candidate == "spaces" and len(header[1]) != width:
+        if candidate == "spaces" != separator and (len(header[1]) != width or agreeing < 2):
             continue
         if min(width, len(header[1])) > 1 and (line is not None or not _is_data(header[1])):
             found.append((agreeing, candidate, header))
