@@ -296,6 +296,11 @@ def test_units_and_times_of_day(save):
     assert read_table(save(powers)).iloc[-1].tolist() == [29, 29000]
 
 
+@pytest.mark.parametrize("labels", [["1. Yes", "2. No"], ["1 BHK", "2 BHK", "1 RK"] * 3])
+def test_numbered_labels_are_categories(save, labels):
+    assert list(read_table(save("\n".join(["a", *labels]))).a) == labels
+
+
 def test_identifiers_of_which_most_are_numbers_are_text(save):
     tickets = [f"A/{i}" if i % 4 == 0 else str(i) for i in range(500)]
     with pytest.warns(UserWarning, match="'a' has many words"):

@@ -20,7 +20,7 @@ _FEW = 20  # distinct cells: so few may be listed as missing, or be labels such 
 _SAMPLE = 20_000  # Cells enough to see that a column is text.
 _FRACTION = re.compile(r"-?(0[.,]\d+|\d+[.,](\d\d?|\d{4,}))")  # whose mark cannot be for thousands
 _ANY_UNIT = re.compile(r"[-+]?[\d.,]*\d ?((?:[^\W\d]|[°$€£])\D{0,11}(?:(?<=m)[23])?)")
-_UNIT = r"^[-+]?\d[\d.,]*( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"  # for sure
+_UNIT = r"^[-+]?[\d.,]*\d( [^\d\s]+|[kKM]|[kcm]?m[²³]?|[km]?g|lbs?|m?[lLs]|h|°[CF]?)$"  # for sure
 _SHORT_YEAR = r"^\d\d-\d\d-\d\d($|[ T])"  # as in 24-01-31, where it may stand at either end
 
 
@@ -127,7 +127,11 @@ class Survey:
                 fits[notation.kind] = fits[notation.kind] | ~np.isnan(notation.read(distinct))
             if self._whole:  # Among times, 25:10 is more likely a duration than a mistake.
                 fits["time"] = np.zeros(len(counts), bool)
-            likely = fits | {"number": fits["number"] | matches(distinct, _UNIT)}
+            # A few cells that keep recurring, such as "1 room" and "2 halls", are labels.
+            are_labels = len(counts) <= _FEW and counts.mean() >= 3
+            likely = fits | {
+                "number": fits["number"] | (matches(distinct, _UNIT) & (not are_labels))
+            }
             kind = kind or max(likely, key=lambda kind: counts[likely[kind]].sum())
             values = np.sum(likely["number"] | likely["date"])
             # Counting distinct cells as well catches measurements among many copies of "unknown".
