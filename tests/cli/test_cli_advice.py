@@ -53,5 +53,5 @@ def test_a_sheet_with_no_header(frame):
 def test_a_table_with_no_feature_left_gives_one_set_to_all(frame, capsys):
     frame.to_csv("t.csv", index=False)
     run(*TABLE, "data.drop=[x,spare]")
-    assert "no column is left" in capsys.readouterr().err
+    assert "same set" in capsys.readouterr().err
     assert np.ptp(pd.read_csv(Path("out/predictions.csv")).volume) < 1e-6

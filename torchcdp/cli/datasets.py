@@ -64,8 +64,6 @@ def from_table(
     values = pd.DataFrame({role: frame[name] for role, name in roles.items()}, frame.index)
     if "group" in values:
         values["group"] = group_labels(values["group"])
-    if not features:
-        warnings.warn("no column is left as a feature, so all rows get the same set", stacklevel=2)
     missed = int((~labelled).sum())
     x = frame[features]
     rows = LabelledRows(table.path.name, targets, x, y, copies, values, missed, table.conventions)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from torchcdp.cli.figures import Figures, by_method
 from torchcdp.cli.trial import OURS, Trial
-from torchcdp.inputs.notices import listed
 
 _MOST_LINES = 40
 
@@ -33,8 +32,14 @@ def printout(results: Figures, trial: Trial) -> str:
         f"{format_size(one['median_error'])} for {name}"
         for name, one in results.get("targets", {trial.test.targets[0]: results}).items()
     ]
-    facts = [f"Mean absolute error of the median: {listed(errors)}", *_columns(results["columns"])]
-    sections.append("\n".join(textwrap.fill(fact, 100, subsequent_indent="  ") for fact in facts))
+    facts = [
+        f"Mean absolute error of the median: {', '.join(errors)}",
+        *_columns(results["columns"]),
+    ]
+    wrapper = textwrap.TextWrapper(
+        100, subsequent_indent="  ", max_lines=4, placeholder=" ... (metrics.json has all)"
+    )
+    sections.append("\n".join(map(wrapper.fill, facts)))
     return "\n\n".join(sections)
 
 
@@ -122,6 +127,6 @@ def _segments(results: Figures, wanted: float) -> str:
 
 def _columns(types: dict[str, str]) -> list[str]:
     return [
-        f"{kind.capitalize()} columns: {listed([n for n in types if types[n] == kind])}"
+        f"{kind.capitalize()} columns: {', '.join(n for n in types if types[n] == kind)}"
         for kind in dict.fromkeys(types.values())
     ]
