@@ -73,7 +73,7 @@ class Record:
         return self._copy()
 
     def of_ordinary_step(self, train):
-        """Of the records from one optimizer's step in `train()` to the next, the median in calls."""
+        """The record from one optimizer step in `train()` to the next, with the median of calls."""
         steps = []
 
         def note(*_):

@@ -62,7 +62,7 @@ def test_interpreted_chain_equals_torchs(generator, k, anchor, dtype):
 
 @interpreted
 def test_interpreted_small_tiles(generator, monkeypatch):
-    """Rows take several programs, the DP's 12 x 3 states take three tiles, and rows are too long."""
+    """Rows take several programs, the DP takes several tiles, and then rows are too long."""
     monkeypatch.setattr(triton_backend, "_TILE", 32)
     grid = mixed_grids(generator, 6, 16)
     extend, query = grid[2:4].diff(), ([4, 9], [3, 2])
