@@ -3,9 +3,9 @@
 python benchmarks/own_network.py
 """
 
-import multiprocessing
 import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import torch
 from markdown_table import print_table
@@ -69,11 +69,11 @@ def main():
     print_table(["head", "rows", "with backward", "forward only"], rows, "model.loss / head.loss")
 
     # A process for each, since a peak never falls.
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         peaks = [
             [
                 kind.__base__.__name__,
-                *(pool.apply(peak_megabytes, (kind, n)) for n in (10**4, 10**5)),
+                *(pool.submit(peak_megabytes, kind, n).result() for n in (10**4, 10**5)),
             ]
             for kind in (Indexed, Flowing)
         ]

@@ -23,7 +23,7 @@ from torchcdp.nn.contract import (
     has_free_units,
     loss_of,
 )
-from torchcdp.nn.intake import intake_for
+from torchcdp.nn.intake import first_parameter, intake_for
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.tabular import TabularNet
 from torchcdp.nn.warp import centre_and_spread
@@ -87,7 +87,7 @@ class Forecaster(nn.Module):
     @property
     def device(self) -> torch.device | None:
         """Where the parameters are, else where the model was sent, else None: wherever x is."""
-        for parameter in self.parameters():
+        if (parameter := first_parameter(self)) is not None:
             return parameter.device
         return None if self.follows_device.is_cpu else self.follows_device.device
 

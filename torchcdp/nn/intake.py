@@ -1,7 +1,7 @@
 """How a network takes its input: a frame's columns, the number types, and the rows at once."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.schema import FrameUse
@@ -19,15 +19,17 @@ class ModuleIntake:
 
     def batch_size(self, device: torch.device) -> int:
         """The rows to run at once by default. Each may need megabytes."""
-        if next(self.net.parameters(), None) is None:
+        if first_parameter(self.net) is None:
             return 2**16
         return 2**11 if device.type == "cpu" else 2**9
 
     def cast(self, x: Nest) -> Nest:
         """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
-        dtype = next((p.dtype for p in self.net.parameters() if p.is_floating_point()), None)
-        if dtype is None:
+        if (parameter := first_parameter(self.net, floating=True)) is None:
             return x
+        if isinstance(x, Tensor) and x.dtype == parameter.dtype:
+            return x
+        dtype = parameter.dtype
         first = self.net
         while isinstance(first, nn.Sequential) and len(first):
             first = first[0]
@@ -45,6 +47,17 @@ class TableIntake:
 
     def cast(self, x: Nest) -> Nest:
         return x
+
+
+def first_parameter(module: nn.Module, floating: bool = False) -> Tensor | None:
+    """As `next(module.parameters(), None)`, which would add a tenth to a small network's loss."""
+    for parameter in module._parameters.values():
+        if parameter is not None and (parameter.is_floating_point() or not floating):
+            return parameter
+    for child in module._modules.values():
+        if child is not None and (found := first_parameter(child, floating)) is not None:
+            return found
+    return None
 
 
 def intake_for(net: nn.Module | None) -> ModuleIntake | TableIntake:

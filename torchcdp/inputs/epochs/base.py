@@ -16,6 +16,7 @@ from torchcdp.inputs.stream import Batch
 from torchcdp.inputs.types import Nest
 
 HELD_SHARE, MOST_HELD = 0.15, 5000
+_SAMPLED_NUMBERS, _FEWEST_SAMPLED = 2**22, 1000  # Wide rows are sampled in smaller numbers.
 RAN_DRY = (
     "x gave no rows to train on; fit reads it anew for each epoch, so it cannot be empty, "
     "or a generator that runs only once"
@@ -124,16 +125,17 @@ class Sample:
     def __init__(self, size: int, seed: int) -> None:
         self.size, self._generator = size, torch.Generator().manual_seed(seed)
         self._parts: list[tuple[Tensor, ...]] = []
-        self._count = 0
 
     def add(self, *columns: Tensor) -> None:
         lots = torch.rand(
             len(columns[0]), generator=self._generator, dtype=torch.float64, device="cpu"
         )
         self._parts.append((lots, *(column.to("cpu", copy=True) for column in columns)))
-        self._count += len(lots)
-        if self._count > 2 * self.size:
-            self._thin_out()
+        numbers = sum(math.prod(column.shape[1:]) for column in columns)
+        self.size = min(self.size, max(_FEWEST_SAMPLED, _SAMPLED_NUMBERS // numbers))
+        # Many small tensors that live long would keep the heap from reusing the batches' memory.
+        if len(self._parts) > 32 or len(lots) > self.size // 32:
+            self._thin_out(exactly=False)
 
     def join_processes(self, device: torch.device, processes: int) -> None:
         """Make this a sample of what the first `processes` processes added."""
@@ -146,8 +148,10 @@ class Sample:
         self._thin_out()
         return self._parts[0][1:] if self._parts else ()
 
-    def _thin_out(self) -> None:
+    def _thin_out(self, exactly: bool = True) -> None:
         if self._parts:
             columns = [torch.cat(column) for column in zip(*self._parts, strict=True)]
-            kept = columns[0].argsort()[: self.size].sort().values
-            self._parts, self._count = [tuple(column[kept] for column in columns)], len(kept)
+            if len(columns[0]) > self.size and (exactly or len(columns[0]) > 2 * self.size):
+                kept = columns[0].argsort()[: self.size].sort().values
+                columns = [column[kept] for column in columns]
+            self._parts = [tuple(columns)]
