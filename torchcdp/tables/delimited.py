@@ -160,17 +160,19 @@ def _find_header(text: str, first: int, separator: str | None, line: int | None)
     """Choose the separator that gives most rows one width, and the first row that fills it."""
     found, splits = [], {}
     for candidate in [separator] if separator else [*_SEPARATORS, "spaces"]:
-        rows = [row for row in _split(text, first, candidate) if "".join(row[1]).strip()]
-        # Words have spaces too, so spaces only separate where nothing else does, around numbers.
-        if not rows or (
-            candidate == "spaces" != separator and (found or not _has_number(rows[-1]))
-        ):
+        if candidate == "spaces" and found:
+            break
+        if not (rows := [row for row in _split(text, first, candidate) if "".join(row[1]).strip()]):
             continue
         width, agreeing = Counter(len(cells) for _, cells in rows).most_common(1)[0]
         header = rows[0] if line is not None else _first_full_row(rows, width)
+        if candidate == "spaces" != separator:
+            # Words have spaces too, so here they must part numbers, under as many names.
+            if agreeing < 2 or len(header[1]) != width or not _has_number(rows[-1]):
+                continue
+            if line is None and header is not rows[0] and _has_number(header):
+                continue
         splits[candidate] = rows[0]
-        if candidate == "spaces" != separator and (len(header[1]) != width or agreeing < 2):
-            continue
         if min(width, len(header[1])) > 1 and (line is not None or not _is_data(header[1])):
             found.append((agreeing, candidate, header))
     if found:
