@@ -1,17 +1,20 @@
 """Conformal regression with minimum-volume unions of at most k intervals."""
 
 from torchcdp import metrics, nn
+from torchcdp._loading import load
 from torchcdp.conformal.labels import conformal_set
+from torchcdp.cross import CrossConformalRegressor
 from torchcdp.dp import min_volume_sets
 from torchcdp.inputs.notices import DataWarning
 from torchcdp.inputs.shift import ShiftWarning
-from torchcdp.model import ConformalRegressor, load
+from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
 
 __version__ = "0.1.0"
 __all__ = [
     "ConformalRegressor",
+    "CrossConformalRegressor",
     "DataWarning",
     "IntervalSet",
     "OnlineCalibrator",

@@ -186,7 +186,8 @@ class ModelState(nn.Module):
     def _on_grids(self) -> Self:
         """A twin that takes this model's `quantiles(x)` as x, to use one pass several times."""
         twin = copy.copy(self)
-        twin._modules = {"forecaster": Forecaster(nn.Identity(), self.forecaster.levels)}
+        forecaster = Forecaster(nn.Identity(), self.forecaster.levels)
+        twin._modules = {"forecaster": forecaster.to(self.forecaster.device)}
         twin._schema = Schema()
         if self._calibration is not None:
             twin._calibration = copy.copy(self._calibrated(None))

@@ -290,18 +290,7 @@ class ConformalRegressor(ModelState):
 
 
 def load(path: str | os.PathLike, net: nn.Module | None = None) -> ConformalRegressor:
-    """Open a saved model, on the CPU.
-
-    Args:
-        path: A file from `ConformalRegressor.save`, of this release or an earlier one.
-        net: If the model had a network of your own, one of the same architecture. The saved
-            parameters are copied into it.
-    Returns:
-        The model, in evaluation mode.
-    Raises:
-        FileNotFoundError: If there is no file.
-        ValueError: If the file is damaged, foreign or newer, or does not match `net`.
-    """
+    """`torchcdp.load`, for the `path` of a `ConformalRegressor` and its `net` if it needs one."""
     return restore(file.read(path, "model"), net)
 
 
