@@ -42,8 +42,8 @@ def plain_warnings(reword: Callable[[Any], str] = str) -> Iterator[None]:
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         text = " ".join(reword(message).split())
-        # From one chunk of rows to the next, a warning changes in its counts but not its names.
-        gist = re.sub(r"('[^']*')|[\d,.]+", lambda match: match[1] or "", text)
+        # From one chunk of rows to the next, a warning changes only in its counts and shares.
+        gist = re.sub(r"[\d,.]+(?= ?(%|rows?\b|of\b))", "", text)
         if gist not in seen:
             seen.add(gist)
             say(f"warning: {text}", sys.stderr)

@@ -59,8 +59,12 @@ def _of_method(trial: Trial, sets: IntervalSet) -> Figures:
         figures["joint_coverage_interval"] = metrics.coverage_interval(
             sets, trial.test.y, joint=True, subjects=trial.test.role("by")
         )
-        targets = zip(each_target(sets, trial.test), trial.steps, strict=True)
-        figures["targets"] = {name: _of_sets(*one, step) for (name, *one), step in targets}
+        figures["targets"] = {
+            name: _of_sets(own, rows, step)
+            for (name, own, rows), step in zip(
+                each_target(sets, trial.test), trial.steps, strict=True
+            )
+        }
     return figures
 
 

@@ -15,7 +15,7 @@ from torchcdp.cli.rows import LabelledRows, TrainingSource
 from torchcdp.model import ConformalRegressor
 
 _CHECKPOINT = "checkpoint.safetensors"
-_SHARED = ".checkpoints"  # For the several networks of a sweep, or of cross-conformal's folds.
+_SHARED = ".torchcdp-checkpoints"  # For the networks of a sweep, or of cross-conformal's folds.
 
 # The settings that act after training. Jobs that differ only in these have the same network.
 _AFTER_TRAINING = {
@@ -42,9 +42,10 @@ def fit(
     if isinstance(tensorboard := settings.get("tensorboard"), bool):
         settings["tensorboard"] = folder / "tensorboard" if tensorboard else None
     settings = {key: value for key, value in settings.items() if value is not None}
+    settings |= {"checkpoint": checkpoint, "keep_checkpoint": True}
     # Of the parallel jobs that share a network, one trains while the others wait for it.
     with nullcontext() if sweep is None else FileLock(checkpoint.with_suffix(".lock")):
-        model.fit(*rows.labelled, **settings | {"checkpoint": checkpoint, "keep_checkpoint": True})
+        model.fit(*rows.labelled, **settings)
 
 
 def remove_checkpoints(folder: Path, own: bool) -> None:

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import yaml
 from omegaconf import OmegaConf
 
 RUN_FILES = ("config.yaml", "metrics.json", "model.safetensors", "predictions.csv", "report.png")
@@ -86,9 +85,9 @@ def _is_our_sweep(config: Path) -> bool:
 
 
 def _is_unrecorded_run(folder: Path) -> bool:
-    with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
+    with suppress(Exception):  # However a file fails to be read, it is not a run's.
         config = (folder / "config.yaml").read_text("utf-8")
-        settings = yaml.safe_load(config)
+        settings = OmegaConf.create(config)
         return (
             "validation_volume" in json.loads((folder / "metrics.json").read_text("utf-8"))
             and {"data", "model", "split", "output_dir"} <= set(settings)

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from torchcdp.nn import backbones
 Model = ConformalRegressor | CrossConformalRegressor
 
 # A saved model may ask for one of these by name, and for nothing else.
-_BUNDLED = {"mlp": backbones.mlp, "cnn": backbones.cnn}
+_BUNDLED: dict[str, Callable[..., nn.Module]] = {"mlp": backbones.mlp, "cnn": backbones.cnn}
 
 
 def build(config: Any, **arguments: Any) -> Any:
@@ -56,7 +57,7 @@ def bundled_network(metadata: dict[str, Any]) -> nn.Module | None:
     described = metadata.get("backbone")
     if not isinstance(described, dict) or described.get("name") not in _BUNDLED:
         return None
-    return _BUNDLED[described["name"]](**described["arguments"])  # type: ignore[operator]
+    return _BUNDLED[described["name"]](**described["arguments"])
 
 
 def after_network(model: Model, x: Any) -> tuple[Model, Any]:

@@ -38,10 +38,10 @@ def draw_report(path: Path, title: str, trial: Trial, results: Figures) -> None:
     with rc_context(STYLE):
         figure = Figure(figsize=(13, 3.6 + 4.2 * targets), layout="constrained")
         figure.suptitle(title, fontweight="bold")
-        *tops, bottom = figure.subfigures(targets + 1, height_ratios=[4.2] * targets + [3.4])
-        for index, top in enumerate(tops):
-            _draw_sets(top, trial, index, results, colours)
-        axes = bottom.subplots(1, 3 if results["worst_segments"] else 2)
+        grid = figure.add_gridspec(targets + 1, height_ratios=[4.2] * targets + [3.4])
+        for index in range(targets):
+            _draw_sets(figure.add_subfigure(grid[index]), trial, index, results, colours)
+        axes = figure.add_subfigure(grid[-1]).subplots(1, 3 if results["worst_segments"] else 2)
         _draw_curves(axes[0], axes[1], trial, results, colours)
         if results["worst_segments"]:
             _draw_segments(axes[2], results, 1 - trial.alpha)

@@ -95,7 +95,8 @@ def _varied_settings(jobs: list[Path]) -> pd.DataFrame:
 
 
 def _figures(result: dict[str, Any]) -> dict[str, float]:
-    row, extras = {"validation_volume": result["validation_volume"]}, {}
+    row = {"validation_volume": result["validation_volume"]}
+    extras: dict[str, Any] = {}
     others = result["baselines"] | ({"online": result["online"]} if "online" in result else {})
     for prefix, method in ({"": result} | {f"{k}_": v for k, v in others.items()}).items():
         row |= {prefix + key: method[key] for key in ("coverage", "mean_volume")}

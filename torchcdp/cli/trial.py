@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchcdp.baselines import SUPERVISED
 from torchcdp.cli.models import Model, after_network, grouped
@@ -67,14 +68,9 @@ def run_trial(
     reader, x = after_network(model, test.inputs)
     sets = {OURS: reader.predict(x, **grouped(groups))}
     if plain is not None and baselines:
-        on_grids, known = after_network(plain, parts.calibration.inputs)
-        new = x if plain is model else plain.quantiles(test.inputs)
-
-    def baseline(name: str, alpha: float, rows: slice) -> IntervalSet:
-        method = SUPERVISED[name](on_grids, alpha).calibrate(known, parts.calibration.y)
-        return _cut(method.predict(new[rows]), supports)
-
-    sets |= {name: baseline(name, model.alpha, slice(None)) for name in baselines}
+        grids = x if plain is model else plain.quantiles(test.inputs)
+        baseline = _baselines_of(plain, parts.calibration, supports)
+        sets |= {name: baseline(name, model.alpha, grids) for name in baselines}
     if online is not None and isinstance(reader, ConformalRegressor):
         sets[ONLINE] = OnlineCalibrator(reader, **online).replay(x, test.y)
     with warnings.catch_warnings():
@@ -84,7 +80,8 @@ def run_trial(
         some = None if groups is None else groups[sample]
         curves = {OURS: reader.predict(x[sample], alphas, **grouped(some))}
         for name in baselines:
-            curves[name] = stack_sets([baseline(name, alpha, sample) for alpha in alphas], -1)
+            at_each = [baseline(name, alpha, grids[sample]) for alpha in alphas]
+            curves[name] = stack_sets(at_each, -1)
     return Trial(
         test=test,
         alpha=model.alpha,
@@ -105,10 +102,19 @@ def _supports(model: Model, y: np.ndarray) -> list[Support]:
     return [support.rounded_like(y) for support, y in zip(supports, labels, strict=True)]
 
 
-def _cut(sets: IntervalSet, supports: list[Support]) -> IntervalSet:
-    if len(supports) == 1:
-        return supports[0].cut(sets)
-    return stack_sets([support.cut(sets[:, i]) for i, support in enumerate(supports)], 1)
+def _baselines_of(
+    model: ConformalRegressor, calibration: LabelledRows, supports: list[Support]
+) -> Callable[[str, float, Tensor], IntervalSet]:
+    """Run the network on the calibration rows once, for every baseline and alpha."""
+    on_grids, known = model._on_grids(), model.quantiles(calibration.inputs)
+
+    def baseline(name: str, alpha: float, grids: Tensor) -> IntervalSet:
+        sets = SUPERVISED[name](on_grids, alpha).calibrate(known, calibration.y).predict(grids)
+        if len(supports) == 1:
+            return supports[0].cut(sets)
+        return stack_sets([support.cut(sets[:, i]) for i, support in enumerate(supports)], 1)
+
+    return baseline
 
 
 def _without_features(model: Model, parts: Parts, supports: list[Support]) -> IntervalSet:
