@@ -251,7 +251,7 @@ def test_a_workbook(tmp_path):
     book.save(path := tmp_path / "book.xlsx")
     for name in "sales", 2:
         assert read_table(path, sheet=name).iloc[0].tolist() == [day, clock, 1.234, 2.5]
-    with pytest.warns(UserWarning, match="first of the sheets 'Notes', 'Sales'"):
+    with pytest.warns(UserWarning, match="read 'Sales' of the sheets 'Notes', 'Sales'"):
         Table(path)
     with pytest.raises(ValueError, match="`sheet` must be one of 'Notes', 'Sales'"):
         Table(path, sheet="Costs")

@@ -84,7 +84,9 @@ class Column:
         if self.kind in ("number", "time") and stored == "m":
             return cells.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
         if self.kind == "date" and stored == "M":
-            return _date_parts(pa.array(cells).to_numpy(zero_copy_only=False))
+            if isinstance(cells.dtype, pd.ArrowDtype):
+                return _date_parts(np.asarray(pa.array(cells)))
+            return _date_parts(cells.to_numpy("datetime64[us]"))
 
         codes, texts = _distinct(cells)
         if self.kind == "text":

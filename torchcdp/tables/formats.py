@@ -125,12 +125,14 @@ def _sheet_as_text(path: Path, sheet: str | int | None, decimal: str) -> str:
             book = CalamineWorkbook.from_filelike(stream)
         names, shown = book.sheet_names, listed(map(quoted, book.sheet_names))
         choices = {str(i): name for i, name in enumerate(names, 1)} | {n.lower(): n for n in names}
-        if (name := choices.get("1" if sheet is None else str(sheet).lower())) is None:
+        if sheet is None:  # A sheet of one column is likely to hold notes.
+            name = next((n for n in names if book.get_sheet_by_name(n).width > 1), names[0])
+            if names[1:]:
+                warn(f"{path}: read {name!r} of the sheets {shown}; set `sheet` for another")
+        elif not (name := choices.get(str(sheet).lower(), "")):
             raise ValueError(f"`sheet` must be one of {shown}, or its number; got {sheet!r}")
-        if sheet is None and len(names) > 1:
-            warn(f"{path}: read the first of the sheets {shown}; set `sheet` for another")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    except CalamineError as error:
+    except (CalamineError, IndexError) as error:
         raise ValueError(f"this is an archive or a damaged workbook ({error})") from None
     lines = ([re.sub("[\r\n]+", " ", _as_text(cell, decimal)) for cell in row] for row in rows)
     csv.writer(text := io.StringIO(), "excel-tab").writerows(lines)
