@@ -15,7 +15,7 @@ def test_features(generator):
     x[:, 1] = torch.randint(4, (300,), generator=generator)
     x[torch.rand(300, 3, generator=generator) < 0.1] = math.nan
     features = Features.from_data(x[:100], [0, 4, 0], 8)
-    assert torch.equal(fused.expand(features, x), features(x))
+    assert torch.equal(fused.apply(features, x), features(x))
 
 
 @pytest.mark.parametrize(("members", "components", "spread"), [(5, 8, 1), (5, 8, 0), (1, 3, 3)])

@@ -30,8 +30,13 @@ class Features(nn.Module):
         self.constants = Constant(torch.zeros(5, self.width, device="cpu"))
 
     @classmethod
-    def from_data(cls, x: Tensor, categories: Sequence[int], bins: int) -> "Features":
-        """Place the ramps for rows (n, d). `categories` is 0 for each column of numbers."""
+    def from_data(
+        cls, x: Tensor, categories: Sequence[int], bins: int, margins: Sequence[float] | None = None
+    ) -> "Features":
+        """Place the ramps for rows (n, d). `categories` is 0 for each column of numbers.
+
+        A column's margin lengthens its long ramp at both ends, by that share of its length.
+        """
         ramps, flags = [], []
         for j, count in enumerate(categories):
             column = x[:, j].double().cpu().numpy()
@@ -40,7 +45,9 @@ class Features(nn.Module):
                 shares = np.bincount(known.astype(int), minlength=count) / len(column)
                 flags += [(j, code, 0, 0, share) for code, share in enumerate(shares)]
             elif len(known):
-                for start, end, slope in _ramps(known, bins):
+                for i, (start, end, slope) in enumerate(_ramps(known, bins)):
+                    beyond = margins[j] * (end - start) if margins and i == 0 else 0
+                    start, end = start - beyond, end + beyond
                     mean = ((known.clip(start, end) - start) * slope).mean()
                     ramps.append((j, start, end, slope, mean))
             if 0 < len(known) < len(column):
@@ -52,12 +59,21 @@ class Features(nn.Module):
         return features
 
     @property
-    def group(self) -> Tensor:
-        """For each input, twice its column's number, plus 1 if it is a short ramp."""
-        column = self.constants.value[0].long()
-        short = torch.zeros_like(column)
-        short[1 : self.ramps] = column[: self.ramps].diff() == 0
-        return 2 * column + short
+    def columns(self) -> Tensor:
+        """The column that each input comes from, (width,)."""
+        return self.constants.value[0].long()
+
+    @property
+    def short(self) -> Tensor:
+        """Whether each input is a short ramp, (width,)."""
+        short = torch.zeros_like(self.columns, dtype=torch.bool)
+        short[1 : max(self.ramps, 1)] = self.columns[: self.ramps].diff() == 0
+        return short
+
+    def line_of(self, column: int) -> tuple[int, float]:
+        """Which input is a column's long ramp, and its slope."""
+        line = int((self.columns == column).nonzero()[0])
+        return line, float(self.constants.value[3, line])
 
     def forward(self, x: Tensor) -> Tensor:
         """The float32 inputs, on the device of the constants."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchcdp._kernels import helper, kernel, over_rows
 from torchcdp.nn import mixture
 from torchcdp.nn.features import Features
+from torchcdp.nn.projection import Projection
 from torchcdp.nn.warp import REACH, Warp
 
 _f32 = np.float32
@@ -25,12 +26,14 @@ _POWER = tuple(_f32(c) for c in np.polyfit(_POINTS, 2**_POINTS, 4)[::-1])
 _LANES = 32  # A loop over a multiple of this many values runs in whole vectors.
 
 
-def expand(features: Features, x: Tensor) -> Tensor:
-    """`features(x)` for rows (B, d)."""
-    result = x.new_empty(x.shape[0], features.width, dtype=torch.float32)
-    rows = x.detach().double().contiguous().numpy()
-    _expand(rows, features.constants.value.numpy(), features.ramps, result.numpy())
-    return result
+def apply(module: Features | Projection, x: Tensor) -> Tensor:
+    """`module(x)` for float64 rows (B, d). Each row's result is the same in any batch."""
+    features = module if isinstance(module, Features) else module.features
+    inputs = np.empty((len(x), features.width), _f32)
+    _expand(x.contiguous().numpy(), features.constants.value.numpy(), features.ramps, inputs)
+    if isinstance(module, Features):
+        return torch.from_numpy(inputs)
+    return torch.from_numpy(_multiply(inputs, module.coefficients.value.numpy()))
 
 
 def grid(raw: Tensor, warp: Warp, n: int) -> Tensor:
@@ -67,6 +70,16 @@ def _expand(x: np.ndarray, constants: np.ndarray, ramps: int, result: np.ndarray
         for i in range(ramps, len(source)):
             flag = math.isnan(cells[i]) if start[i] < 0 else cells[i] == start[i]
             result[row, i] = _f32(flag) - _f32(mean[i])
+
+
+@kernel
+def _multiply(inputs: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    result = np.zeros((len(inputs), coefficients.shape[1]))
+    for row in range(len(inputs)):
+        for i in range(len(coefficients)):
+            for j in range(coefficients.shape[1]):
+                result[row, j] += inputs[row, i] * coefficients[i, j]
+    return result
 
 
 @helper

@@ -1,7 +1,8 @@
 """The default network: an ensemble of small MLPs that runs as one."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -12,8 +13,10 @@ from torchcdp.inputs.types import Nest
 from torchcdp.nn import mixture
 from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
 from torchcdp.nn.features import Features
+from torchcdp.nn.projection import Projection
 from torchcdp.nn.warp import Warp
 
+_CONTRAST_LIMIT = 4.0  # standard deviations
 _BLOCK = 4
 _CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
@@ -24,6 +27,9 @@ class TabularNet(Head):
     Each member predicts a logistic mixture in the warped target space, and the ensemble averages
     their distributions. With `outputs`, each output has a mixture and a warp of its own, and the
     grids are (B, outputs, quantiles).
+
+    `contrasts` and `path` are the shapes of two optional projections of the row. The first adds
+    to the layers' inputs, and the second to the quantiles.
     """
 
     def __init__(
@@ -37,6 +43,8 @@ class TabularNet(Head):
         components: int = 8,
         quantiles: int = QUANTILES,
         outputs: int | None = None,
+        contrasts: list[int] | None = None,
+        path: list[int] | None = None,
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {
@@ -49,30 +57,67 @@ class TabularNet(Head):
             "components": components,
             "quantiles": quantiles,
             "outputs": outputs,
+            "contrasts": contrasts,
+            "path": path,
         }
         self.features, self.warp = Features(ramps, flags), Warp(outputs)
-        sizes = [ramps + flags, *[hidden] * layers, (outputs or 1) * (3 * components + 2)]
+        self.contrasts = Projection(*contrasts) if contrasts else None
+        self.path = Projection(*path) if path else None
+        inputs = ramps + flags + (contrasts[-1] if contrasts else 0)
+        sizes = [inputs, *[hidden] * layers, (outputs or 1) * (3 * components + 2)]
         # Zeros, so that loading a model draws no random numbers.
         self.weights = torch.nn.ParameterList(
             torch.zeros(members, sizes[i], sizes[i + 1]) for i in range(layers + 1)
         )
         self.biases = torch.nn.ParameterList(torch.zeros(members, 1, size) for size in sizes[1:])
 
+    @classmethod
     @torch.no_grad()
-    def reset_parameters(self) -> None:
-        for weight in self.weights:
+    def untrained(
+        cls,
+        columns: int,
+        features: Features,
+        contrasts: Projection | None,
+        members: int,
+        hidden: int,
+        outputs: int | None,
+    ) -> Self:
+        """A network on these inputs, with random parameters."""
+        sizes = columns, features.ramps, features.flags, members, hidden
+        net = cls(*sizes, outputs=outputs, contrasts=contrasts.shape if contrasts else None)
+        net.features, net.contrasts = features, contrasts
+        for weight in net.weights:
             weight.normal_(0, weight.shape[1] ** -0.5)
-        self.weights[-1].mul_(0.1)
-        self.biases[0].normal_(0, 0.5)
-
-    def subset(self, members: Tensor) -> "TabularNet":
-        """A network of the members with these indices."""
-        net = TabularNet(**{**self.config, "members": len(members)}).to(self.weights[0].device)
-        state = self.state_dict()
-        net.load_state_dict(
-            state | {name: state[name][members] for name, _ in self.named_parameters()}
-        )
+        net.weights[-1].mul_(0.1)
+        net.biases[0].normal_(0, 0.5)
         return net
+
+    def subset(self, members: range, warp: Warp, path: Projection | None) -> "TabularNet":
+        """A network of some members, which ends in this warp and path."""
+        changes = {"members": len(members), "path": path.shape if path else None}
+        net = TabularNet(**self.config | changes)
+        net.features, net.contrasts, net.warp, net.path = self.features, self.contrasts, warp, path
+        for own, whole in zip(net.parameters(), self.parameters(), strict=True):
+            own.detach().copy_(whole.detach()[members.start : members.stop])
+        return net.to(self.weights[0].device)
+
+    def inputs(self, x: Tensor, apply: Callable[..., Tensor] = torch.nn.Module.__call__) -> Tensor:
+        """The first layer's inputs (*, width). `apply(module, x)` computes a module's result."""
+        inputs = apply(self.features, x)
+        if self.contrasts is None:
+            return inputs
+        contrasts = apply(self.contrasts, x).float().clamp_(-_CONTRAST_LIMIT, _CONTRAST_LIMIT)
+        return torch.cat([inputs, contrasts], -1)
+
+    def input_groups(self) -> tuple[Tensor, Tensor]:
+        """For each input, the number of its group and whether it is a short ramp.
+
+        A group is a column's short ramps, the rest of a column's inputs, or one contrast.
+        """
+        short = self.features.short
+        groups = (2 * self.features.columns + short).unique(return_inverse=True)[1]
+        more = torch.arange(self.weights[0].shape[1] - len(groups), device=groups.device)
+        return torch.cat([groups, groups.max() + 1 + more]), torch.cat([short, more < 0])
 
     def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mixtures (members, B, [outputs,] K) for each member's inputs (members, B, width)."""
@@ -103,17 +148,21 @@ class TabularNet(Head):
             return self._fused_grid(raw)
         log_weight, location, scale = (p.movedim(0, -2).flatten(-2) for p in self._mixtures(raw))
         weight = log_weight.exp() / self.config["members"]
-        return self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
+        grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
+        return grid if self.path is None else grid + self.path(raw).view(*grid.shape[:-1], 1)
 
     def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
         """The members' mean negative log-likelihood."""
         parts = self._mixtures(raw)
         check_label_shape(parts[0].shape[1:-1], y)
+        if self.path is not None:
+            shifts = self.path(raw).view_as(y)
+            y = y.to(shifts.device) - shifts
         start, width = (end.to(parts[0].device) for end in self.warp.interval(y))
         return mixture.losses(parts, start, width).mean(0)
 
     def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        inputs = self.features(x)
+        inputs = self.inputs(x)
         if not _is_at_hand(x):
             # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
             inputs = inputs.masked_fill(x.isinf().any(1, keepdim=True).to(inputs.device), math.nan)
@@ -124,12 +173,15 @@ class TabularNet(Head):
 
         # CPU matrix products round a ragged remainder differently. Whole blocks have none,
         # so a row's grid does not depend on the batch that it is in.
-        padded = torch.cat([x, x.new_zeros(-len(x) % _BLOCK, x.shape[1])])
+        x = x.detach().double()
+        padded = torch.nn.functional.pad(x, (0, 0, 0, -len(x) % _BLOCK))
         raw = []
         for rows in padded.split(_CHUNK):
-            inputs = fused.expand(self.features, rows).expand(self.config["members"], -1, -1)
+            inputs = self.inputs(rows, fused.apply).expand(self.config["members"], -1, -1)
             raw.append(self._layers(inputs).transpose(0, 1))
         grid = fused.grid(torch.cat(raw)[: len(x)], self.warp, self.config["quantiles"])
+        if self.path is not None:
+            grid += fused.apply(self.path, x)[..., None]
         return grid if self.config["outputs"] else grid[:, 0]
 
 
@@ -151,10 +203,12 @@ def as_table(x: Nest) -> Tensor:
     return table
 
 
-def refuse_infinite(table: Tensor) -> None:
+def refuse_infinite(table: Tensor, name: str = "x") -> None:
     if table.isinf().any():
         row, column = table.isinf().nonzero()[0].tolist()
-        raise RowError("x must be finite or NaN, but row ", row, f", column {column} is infinite")
+        raise RowError(
+            f"{name} must be finite or NaN, but row ", row, f", column {column} is infinite"
+        )
 
 
 def _is_at_hand(x: Tensor) -> bool:
