@@ -78,8 +78,10 @@ class Features(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         """The float32 inputs, on the device of the constants."""
         column, start, end, slope, mean = self.constants.value.unbind()
-        cells, n = x.to(column.device).double()[..., column.long()], self.ramps
-        ramps = cells[..., :n].clamp(start[:n], end[:n]).sub_(start[:n]).mul_(slope[:n])
+        cells = x.to(column.device).double().gather(-1, column.long().expand(*x.shape[:-1], -1))
+        n = self.ramps
+        ramps = cells[..., :n].clamp_min(start[:n]).clamp_max_(end[:n])
+        ramps = ramps.sub_(start[:n]).mul_(slope[:n])
         ramps = ramps.sub_(mean[:n]).float().nan_to_num_()
         if not self.flags:
             return ramps

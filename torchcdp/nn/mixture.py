@@ -1,6 +1,7 @@
 """Mixtures of logistic distributions: likelihood and quantiles."""
 
 import math
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -62,10 +63,10 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
         -1,
     ).sort(-1)[0]
 
-    standard = (probes[..., None, :] - location[..., None]).div_(scale[..., None])
-    cdfs = standard.clamp_(-20, 20).sigmoid_()
-    # Not a matrix product, which autocast would round to half precision.
-    cdf = (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight[..., None]).sum(-2)
+    # On a CPU, a few components at a time stay in the cache. On a GPU, each pass is a launch.
+    together = 8 if probes.is_cpu else weight.shape[-1]
+    groups = (part[..., None].split(together, -2) for part in (weight, location, scale))
+    cdf = reduce(torch.add, [_cdf(probes, *group) for group in zip(*groups, strict=True)])
     logit, wanted = cdf.logit(1e-6), level_logits(n, weight)
     every = wanted.expand(*logit.shape[:-1], -1).contiguous()
     above = torch.searchsorted(logit.detach(), every).clamp_(1, probes.shape[-1] - 1)
@@ -73,6 +74,13 @@ def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor
     low, high = logit.gather(-1, below), logit.gather(-1, above)
     share = ((wanted - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)
     return torch.lerp(probes.gather(-1, below), probes.gather(-1, above), share)
+
+
+def _cdf(points: Tensor, weight: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+    """The mass below points (*, P) of components given as (*, K, 1)."""
+    cdfs = (points[..., None, :] - location).mul_(scale.reciprocal()).clamp_(-20, 20).sigmoid_()
+    # Not a matrix product, which autocast would round to half precision.
+    return (cdfs.clone() if cdfs.requires_grad else cdfs).mul_(weight).sum(-2)
 
 
 def spread(k: int, like: Tensor) -> Tensor:

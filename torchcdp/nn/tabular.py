@@ -162,11 +162,14 @@ class TabularNet(Head):
         return mixture.losses(parts, start, width).mean(0)
 
     def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        inputs = self.inputs(x)
+        log_weight, location, scale = self.mixtures(
+            self.inputs(x).expand(self.config["members"], -1, -1)
+        )
         if not _is_at_hand(x):
             # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
-            inputs = inputs.masked_fill(x.isinf().any(1, keepdim=True).to(inputs.device), math.nan)
-        return self.mixtures(inputs.expand(self.config["members"], -1, -1))
+            infinite = x.isinf().any(1).to(location.device).view(-1, *[1] * (location.ndim - 2))
+            location = location.masked_fill(infinite, math.nan)
+        return log_weight, location, scale
 
     def _fused_grid(self, x: Tensor) -> Tensor:
         from torchcdp.nn import fused

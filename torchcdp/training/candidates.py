@@ -14,7 +14,7 @@ from torchcdp.training.sizing import SMALL
 
 _MANY_ROWS = 16_000  # They expose a useless column by themselves, and a candidate is costly.
 _NEARLY_ALL = 0.2  # the share of the labels' spread that ridge may leave on a table that is large
-_MAX_POINT_MASS = 0.2  # A shift would smear point masses, so outputs with more than this get none.
+_MAX_POINT_MASS = 0.2  # Of an output, beyond which it gets no shift: that would smear the masses.
 # Held-out rows lie among the training rows in time, and so cannot show what following a trend is
 # worth later. It is kept unless it costs this much log-likelihood, or about 3 % in size.
 _TREND_CREDIT = 0.03
@@ -55,7 +55,9 @@ def candidates_for(
     """Candidates for x and y, whose first `len(subjects)` rows are to train on."""
     n = len(subjects)
 
-    def candidate(penalties: tuple[float, float], fit: LinearFit | None, credit: float) -> Candidate:
+    def candidate(
+        penalties: tuple[float, float], fit: LinearFit | None, credit: float
+    ) -> Candidate:
         shifts = torch.zeros_like(y)
         if fit is not None:
             shifts = torch.cat([fit.shifts, fit.path(x[n:])]).view_as(y)
