@@ -104,14 +104,12 @@ class Chain:
             ValueError: If a grid is not finite, or has fewer cells than `anchor`.
         """
         if needs_operator(self.backend):
-            if not isinstance(thresholds, Tensor):
-                thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
-            return IntervalSet(*self._call(torch.ops.torchcdp.chain_sets, grid, thresholds))
+            limits = _as_tensor(thresholds)
+            return IntervalSet(*self._call(torch.ops.torchcdp.chain_sets, grid, limits))
         grid = self._checked(grid)
         # Thresholds that all rows share stay on the host, as a list.
         if not (isinstance(thresholds, list) and all(isinstance(t, float) for t in thresholds)):
-            device = thresholds.device if isinstance(thresholds, Tensor) else "cpu"
-            thresholds = torch.as_tensor(thresholds, dtype=torch.float64, device=device)
+            thresholds = _as_tensor(thresholds)
             if thresholds.ndim == 1 and holds_data(thresholds):
                 thresholds = thresholds.tolist()
         backend = select(self.backend, grid.device)
@@ -184,7 +182,7 @@ class Chain:
         self, ends: list[Tensor], edges: Tensor, top: Tensor, thresholds: _Thresholds
     ) -> None:
         """Add the tails in place. A set that reaches past its grid is one piece."""
-        limits = torch.as_tensor(thresholds, dtype=torch.float64, device=edges.device)
+        limits = _as_tensor(thresholds).to(edges.device, non_blocking=True)
         # A GPU would have to wait for this answer, which costs more than the tails do.
         if edges.is_cpu and holds_data(edges) and not (limits > top).any():
             return
@@ -195,3 +193,9 @@ class Chain:
     def _tails(self, edges: Tensor, top: Tensor, rows: Tensor | slice = slice(None)) -> Tails:
         first, last = edges[rows, :1].double(), edges[rows, -1:].double()
         return Tails(first, last, top[rows], edges.shape[1] - 1, self.objective, self.tail)
+
+
+def _as_tensor(thresholds: _Thresholds) -> Tensor:
+    if isinstance(thresholds, Tensor):
+        return thresholds.double()
+    return torch.tensor(thresholds, dtype=torch.float64, device="cpu")

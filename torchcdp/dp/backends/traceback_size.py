@@ -18,6 +18,3 @@ def check_traceback(size: int, items: int, k: int) -> None:
             f"memory, above the limit of {_LARGEST_TRACEBACK // 2**30} GiB; allow some slack with "
             "conformal_set(..., gamma=0.001), or pass a coarser grid of quantiles"
         )
-
-
-check_table = check_traceback
