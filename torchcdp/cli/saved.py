@@ -7,9 +7,9 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
+from torchcdp._loading import load
 from torchcdp.cli.arguments import names
 from torchcdp.cli.models import Model, build, bundled_network
-from torchcdp.model import load
 from torchcdp.storage.file import read_metadata
 from torchcdp.tables.reading import Table
 
