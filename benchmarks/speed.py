@@ -24,6 +24,7 @@ from timing import (
 from torch import nn
 
 import torchcdp
+from torchcdp.data import synthetic
 from torchcdp.dp.backends import select
 from torchcdp.dp.levels import GridLevels
 
@@ -132,6 +133,9 @@ def other_costs(device: str, rows: int, backends: list[str]) -> None:
         ["ten coverages of samples, 0.5 to 0.95, against 0.5 alone", f"{ten / one:.2f} x the time"],
         ["ten times the rows", f"{large / small:.1f} x the time"],
     ]
+    labels = synthetic.gaussian_mixture(10**6).to(device)
+    (taken,) = seconds(partial(torchcdp.conformal_set, labels, 3, 0.2), device=device, repeats=3)
+    table.append(["`conformal_set`, a million labels, k = 3", f"{taken:.2f} s"])
     for backend in backends if device != "cpu" or sys.platform == "linux" else []:
         extra = in_new_process(PEAK_MEMORY, device=device, backend=backend, rows=10 * rows)
         table.append([f"memory beyond input and output there, {backend}", f"{extra / 1e6:.0f} MB"])

@@ -21,7 +21,7 @@ def row_chunks(batch: Tensor, row_bytes: int) -> list[slice]:
         # A loop would fix the batch size of a traced program.
         return [slice(None)]
     size = max(1, working_bytes(batch.device) // row_bytes)
-    return [slice(top, top + size) for top in range(0, max(len(batch), 1), size)]
+    return [slice(top, top + size) for top in range(0, max(batch.shape[0], 1), size)]
 
 
 def map_chunks(

@@ -63,8 +63,11 @@ def fall_back(
     long_way: Callable[[Tensor, Tensor], Sequence[Tensor]],
 ) -> None:
     """Overwrite the rows of `results` that are not done with `long_way(grids, row numbers)`."""
-    rows = (~done).nonzero()[:, 0]
-    if holds_data(grid) and not len(rows):
+    readable = holds_data(done)
+    if readable and done.is_cpu and done.all():
+        return
+    rows = (~done).nonzero()[:, 0]  # On a GPU, this is the only wait.
+    if readable and not rows.shape[0]:
         return
     try:
         # The long way works on a copy of its rows, and on their widths.
