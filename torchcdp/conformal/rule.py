@@ -17,6 +17,7 @@ from torchcdp.conformal.units import ChainInUnits, is_point, needs_units, output
 from torchcdp.dp import BackendName, Chain, Objective, Tail
 from torchcdp.dp.levels import GridLevels
 from torchcdp.inputs.checks import check_finite
+from torchcdp.inputs.devices import move
 from torchcdp.inputs.errors import RowError
 from torchcdp.sets import IntervalSet
 
@@ -70,12 +71,12 @@ class SetRule:
 
     def sets(self, grid: Tensor, thresholds: Thresholds, backend: BackendName) -> IntervalSet:
         """Sets `(B, alphas)` or `(B, H, alphas)`. Thresholds of one output serve all outputs."""
+        shared = not isinstance(thresholds, Tensor) and len(thresholds) == 1
+        # Plain numbers tell the chain how far to walk, even while it is being traced.
+        own: Any = thresholds[0] if shared else _by_row(thresholds, grid)
         if grid.ndim == 2:
-            own = thresholds[:, 0] if isinstance(thresholds, Tensor) else thresholds[0]
             return IntervalSet(*self._ends(0, grid, own, backend))
-        each = torch.as_tensor(thresholds, dtype=torch.float64, device=grid.device)
-        each = each.expand(*grid.shape[:2], -1)
-        return IntervalSet(*self._by_output(self._ends, grid, each, backend))
+        return IntervalSet(*self._by_output(self._ends, grid, own, backend))
 
     def anchor(self, edges: int) -> int:
         """The number of cells at which the DP runs."""
@@ -114,21 +115,32 @@ class SetRule:
         return chain if unit == 1 else ChainInUnits(chain, unit)
 
     def _by_output(
-        self, task: Callable[..., list[Tensor]], grid: Tensor, values: Tensor, backend: BackendName
+        self, task: Callable[..., list[Tensor]], grid: Tensor, values: Any, backend: BackendName
     ) -> list[Tensor]:
-        """Run `task` with each output as a row of its own, and give its results `(B, H, ...)`."""
+        """Run `task` with each output as a row of its own, and give its results `(B, H, ...)`.
+
+        `values` is a tensor `(B, H, ...)`, or a list that all rows share.
+        """
         parts, order = [], []
         for outputs in self._alike:
             own = slice(None) if len(self._alike) == 1 else outputs
-            flat = grid[:, own].flatten(0, 1), values[:, own].flatten(0, 1)
+            flat = values[:, own].flatten(0, 1) if isinstance(values, Tensor) else values
             with numbering_rows(grid):
-                results = task(outputs[0], *flat, backend)
+                results = task(outputs[0], grid[:, own].flatten(0, 1), flat, backend)
             parts.append([r.unflatten(0, (grid.shape[0], len(outputs))) for r in results])
             order += outputs
         if len(parts) == 1:
             return parts[0]
         places = [order.index(output) for output in range(len(order))]
         return [torch.cat(results, 1)[:, places] for results in zip(*parts, strict=True)]
+
+
+def _by_row(thresholds: Thresholds, grid: Tensor) -> Tensor:
+    """Thresholds `(B, alphas)` or `(B, H, alphas)`, on the grid's device."""
+    if not isinstance(thresholds, Tensor):
+        thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
+    each = move(thresholds, grid.device)
+    return each[:, 0] if grid.ndim == 2 else each.expand(*grid.shape[:2], -1)
 
 
 def check_outputs(grid: Tensor, y: Tensor) -> None:

@@ -26,4 +26,6 @@ def move(tensor: Tensor, device: torch.device | None) -> Tensor:
     """Send a tensor to `device`, unless it is float64 and the device cannot hold that."""
     if device is None or device == tensor.device:
         return tensor
-    return tensor.to(float64_device(device) if tensor.dtype == torch.float64 else device)
+    target = float64_device(device) if tensor.dtype == torch.float64 else device
+    # An upload need not be waited for, except on MPS, which may read the source after it is freed.
+    return tensor.to(target, non_blocking=tensor.is_cpu and target.type not in ("cpu", "mps"))
