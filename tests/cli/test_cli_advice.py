@@ -31,7 +31,9 @@ def test_the_override_in_an_error_mends_every_column_at_once(frame, capsys):
     assert results["rows"]["without_target"] == 1
 
 
-def test_the_override_in_the_last_warning_keeps_the_users_list_and_the_earlier_advice(frame, capsys):
+def test_the_override_in_the_last_warning_keeps_the_users_list_and_the_earlier_advice(
+    frame, capsys
+):
     frame["Row n° ($)"] = np.arange(200)
     frame.assign(copy=frame.y).to_csv("t.csv", index=False)
     run(*TABLE, "data.drop=spare")

@@ -101,10 +101,12 @@ def test_the_worst_segment_is_where_the_labels_moved(shops, capsys):
     assert "below the target" in capsys.readouterr().out
 
 
-def test_time_order_and_automatic_k(shops):
+def test_time_order_and_automatic_k(shops, capsys):
     shops["Sold"] = shops.price + 100 * (np.arange(205) % 2)  # Two far modes need two intervals.
     shops.to_csv("shops (2).csv", index=False)
-    results = run(*SHOPS, "split.time=day", "model.k=auto", "baselines=[]", "trainer.epochs=20")
+    results = run(*SHOPS, "split.time=day", "model.k=auto", "trainer.epochs=20")
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "'day'" in warning and " of 41 rows" in warning  # The test rows, each counted once.
     latest = shops.sort_values("day")[-41:]
     assert list(pd.read_csv("out/predictions.csv").row) == list(latest.index)
     model = torchcdp.load("out/model.safetensors")

@@ -4,7 +4,8 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,16 @@ def after_network(model: Model, x: Any) -> tuple[Model, Any]:
     if isinstance(model, ConformalRegressor):
         return model._on_grids(), model.quantiles(x)
     return model, x
+
+
+@contextmanager
+def seen_before(model: Model) -> Iterator[None]:
+    """Keep the shift check from counting rows a second time."""
+    checking, model.check_shift = model.check_shift, False
+    try:
+        yield
+    finally:
+        model.check_shift = checking
 
 
 def grouped(groups: np.ndarray | None) -> dict[str, Any]:

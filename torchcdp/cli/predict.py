@@ -14,7 +14,7 @@ from torchcdp.cli.command import require, run_command
 from torchcdp.cli.console import plain_errors, say
 from torchcdp.cli.datasets import group_labels
 from torchcdp.cli.folders import staged
-from torchcdp.cli.models import Model, after_network, grouped
+from torchcdp.cli.models import Model, after_network, grouped, seen_before
 from torchcdp.cli.outputs import with_sets
 from torchcdp.cli.saved import NewRows, open_model, output_path
 from torchcdp.inputs import shift
@@ -61,7 +61,8 @@ def _chunks(cfg: DictConfig, model: Model, rows: NewRows) -> Iterator[pd.DataFra
                 groups = None if rows.group is None else group_labels(mine[rows.group])
                 reader, x = after_network(model, mine[rows.features])
                 sets = reader.predict(x, alpha, **grouped(groups))
-                results = (sets.lower, sets.upper, reader.median(x))
+                with seen_before(reader):
+                    results = (sets.lower, sets.upper, reader.median(x))
                 lower, upper, median = (gather_rows(result.cpu()) for result in results)
                 if median.ndim > 1 and median.shape[1] != len(targets):  # A model from Python.
                     targets = [f"y{i + 1}" for i in range(median.shape[1])]

@@ -77,6 +77,7 @@ def _comparison(methods: dict[str, Figures]) -> str:
                 line["unbounded"] = f"{one['unbounded']:.3f}"
             lines[name if target is None else (target, name)] = line
     table = pd.DataFrame(lines).T.fillna("")
+    table = table[sorted(table, key=lambda column: column in ("intervals", "unbounded"))]
     return table.to_string(col_space=10, max_rows=_MOST_LINES)
 
 

@@ -30,7 +30,6 @@ from torchcdp.cli.splitting import Split
 from torchcdp.cli.sweep import summarized
 from torchcdp.cli.torch_data import torch_parts
 from torchcdp.cli.trial import Trial, run_trial
-from torchcdp.inputs import shift
 from torchcdp.inputs.checks import check_choice
 from torchcdp.model import ConformalRegressor
 from torchcdp.tables.writing import write_table
@@ -98,10 +97,7 @@ def train(cfg: DictConfig, sweep: Path | None = None) -> Figures:
     if not first:
         return {"validation_volume": model.validation_volume}
 
-    with shift.summed():
-        trial = run_trial(
-            model, plain, parts, names(cfg.baselines), _online_options(cfg, model, parts)
-        )
+    trial = run_trial(model, plain, parts, names(cfg.baselines), _online_options(cfg, model, parts))
     results = _save(cfg, model, parts, trial)
     if sweep is None:
         remove_checkpoints(Path(cfg.output_dir), own=plain is not None)
@@ -186,7 +182,8 @@ def _show(cfg: DictConfig, trial: Trial, results: Figures) -> None:
         draw_report(scratch / "report.png", title, trial, results)
     if "folds" in cfg.model:
         title += (
-            f"\nCross-conformal sets are guaranteed only about {max(0, 1 - 2 * trial.alpha):g}."
+            "\nCross-conformal: all but the test rows trained and calibrated, for a guarantee of "
+            f"only about {max(0, 1 - 2 * trial.alpha):g}."
         )
     say(f"\n{title}\n{printout(results, trial)}\n\nResults are in {cfg.output_dir}")
 

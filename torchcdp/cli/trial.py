@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.baselines import SUPERVISED
-from torchcdp.cli.models import Model, after_network, grouped
+from torchcdp.cli.models import Model, after_network, grouped, seen_before
 from torchcdp.cli.rows import LabelledRows, Parts, by_target
 from torchcdp.conformal.labels import conformal_set
 from torchcdp.conformal.support import Support, choose_supports
@@ -68,12 +68,14 @@ def run_trial(
     reader, x = after_network(model, test.inputs)
     sets = {OURS: reader.predict(x, **grouped(groups))}
     if plain is not None and baselines:
-        grids = x if plain is model else plain.quantiles(test.inputs)
-        baseline = _baselines_of(plain, parts.calibration, supports)
+        with seen_before(plain):
+            grids = x if plain is model else plain.quantiles(test.inputs)
+            baseline = _baselines_of(plain, parts.calibration, supports)
         sets |= {name: baseline(name, model.alpha, grids) for name in baselines}
     if online is not None and isinstance(reader, ConformalRegressor):
         sets[ONLINE] = OnlineCalibrator(reader, **online).replay(x, test.y)
-    with warnings.catch_warnings():
+    with seen_before(reader), warnings.catch_warnings():
+        median = reader.median(x).numpy(force=True)
         # Too few calibration rows for sets that nobody asked for: their size shows it.
         warnings.simplefilter("ignore", UserWarning)
         sets[NO_FEATURES] = _without_features(model, parts, supports)
@@ -87,7 +89,7 @@ def run_trial(
         alpha=model.alpha,
         joint=model.joint and len(supports) > 1,
         steps=[support.step for support in supports],
-        median=reader.median(x).numpy(force=True),
+        median=median,
         sets={name: one.to("cpu") for name, one in sets.items()},
         alphas=alphas,
         sample=sample,
