@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from commands import SHOPS, call, holds, run, write_shops
+from emulated_device import emulated_device
 from omegaconf import OmegaConf
 from scipy.stats import binomtest
 
@@ -181,6 +182,15 @@ def test_cross_conformal_learns_from_all_but_the_test_rows(shops, monkeypatch):
     pd.testing.assert_frame_equal(written, rows[written.columns], atol=1e-4, check_dtype=False)
     # The baseline's network has not seen the calibration rows: it is that of a plain run.
     assert results["baselines"] == run(*SHOPS)["baselines"]
+
+
+def test_a_gpu_without_float64_trains_and_reports(monkeypatch):
+    with emulated_device(float64=False) as gpu:
+        monkeypatch.setattr(train.processes, "choose_device", lambda _: gpu.device)
+        results = run("data.rows=100", "trainer.epochs=1")
+    x = from_generator("romano", 100, 0).x.iloc[pd.read_csv("out/predictions.csv").row]
+    on_cpu = torchcdp.load("out/model.safetensors").predict(x)
+    assert results["mean_volume"] == pytest.approx(on_cpu.volume.mean().item(), rel=1e-3)
 
 
 def test_an_interrupted_run_resumes(monkeypatch):

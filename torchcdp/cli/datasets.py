@@ -1,16 +1,17 @@
 """The choices of `data`: a generator from the paper, or a file."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchcdp._warnings import warn
 from torchcdp.cli.arguments import names
 from torchcdp.cli.rows import LabelledRows
 from torchcdp.data import synthetic
 from torchcdp.inputs.checks import check_choice
 from torchcdp.inputs.columns import as_label
+from torchcdp.inputs.notices import DataWarning
 from torchcdp.tables.reading import Table
 
 _GENERATORS = {"romano": synthetic.romano, "izbicki": synthetic.izbicki}
@@ -83,9 +84,7 @@ def read_targets(
     labelled = frame[targets].notna().any(axis=1).to_numpy()
     if missed := int((~labelled).sum()):
         wanted = " or ".join(map(repr, targets))
-        warnings.warn(
-            f"{missed:,} of {len(frame):,} rows have no {wanted} and are left out", stacklevel=2
-        )
+        warn(DataWarning(f"{missed:,} of {len(frame):,} rows have no {wanted} and are left out"))
     return frame[targets if len(targets) > 1 else targets[0]].to_numpy(), labelled
 
 

@@ -76,7 +76,8 @@ def _written(folder: Path) -> set[str]:
         ours = {name for name in present if _line(folder / name) in lines}
     else:
         # The first release kept no record, so its results are known by their content.
-        ours = present & {*(RUN_FILES * _is_unrecorded_run(folder)), *(SWEEP_FILES * swept)}
+        ours = present & set(RUN_FILES) if _is_unrecorded_run(folder) else set()
+        ours |= present & set(SWEEP_FILES) if swept else set()
     return ours | {HYDRA_FILE} if swept else ours
 
 

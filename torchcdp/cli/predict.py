@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 from omegaconf import DictConfig, ListConfig
 from tqdm import tqdm
@@ -16,6 +17,7 @@ from torchcdp.cli.datasets import group_labels
 from torchcdp.cli.folders import staged
 from torchcdp.cli.models import Model, after_network, grouped, seen_before
 from torchcdp.cli.outputs import with_sets
+from torchcdp.cli.rows import numbered_targets
 from torchcdp.cli.saved import NewRows, open_model, output_path
 from torchcdp.inputs import shift
 from torchcdp.inputs.checks import check_alpha
@@ -47,28 +49,40 @@ def predict(cfg: DictConfig) -> None:
 
 
 def _chunks(cfg: DictConfig, model: Model, rows: NewRows) -> Iterator[pd.DataFrame]:
-    alphas = None
-    if isinstance(cfg.alpha, ListConfig):
-        alphas = list(dict.fromkeys(map(check_alpha, cfg.alpha)))
-    alpha = alphas if alphas is not None or cfg.alpha is None else check_alpha(cfg.alpha)
-    targets = model.metadata.get("targets", [])
-    size = max(1, _GRIDS_AT_ONCE // max(1, len(targets)))
+    alpha = cfg.alpha
+    if isinstance(alpha, ListConfig):
+        alpha = list(dict.fromkeys(map(check_alpha, alpha)))
+    elif alpha is not None:
+        alpha = check_alpha(alpha)
+    size = max(1, _GRIDS_AT_ONCE // max(1, len(names(model.metadata.get("targets")))))
     with tqdm(unit=" rows", unit_scale=True, delay=2, disable=rank() > 0 or None) as progress:
         for values, ids in rows.chunks(names(cfg.ids)):
             for top in range(0, max(1, len(values)), size):
-                block = values.iloc[top : top + size]
-                mine = block.iloc[processes.shard(len(block))]
-                groups = None if rows.group is None else group_labels(mine[rows.group])
-                reader, x = after_network(model, mine[rows.features])
-                sets = reader.predict(x, alpha, **grouped(groups))
-                with seen_before(reader):
-                    results = (sets.lower, sets.upper, reader.median(x))
-                lower, upper, median = (gather_rows(result.cpu()) for result in results)
-                if median.ndim > 1 and median.shape[1] != len(targets):  # A model from Python.
-                    targets = [f"y{i + 1}" for i in range(median.shape[1])]
-                copied, sets = ids.iloc[top : top + size], IntervalSet(lower, upper)
-                yield with_sets(copied, sets, median.numpy(), targets, alphas)
+                block = slice(top, top + size)
+                sets, median = _predict_shared(model, rows, values.iloc[block], alpha)
+                alphas = alpha if isinstance(alpha, list) else None
+                yield with_sets(ids.iloc[block], sets, median, _targets(model, median), alphas)
             progress.update(len(values))
+
+
+def _predict_shared(
+    model: Model, rows: NewRows, values: pd.DataFrame, alpha: float | list[float] | None
+) -> tuple[IntervalSet, np.ndarray]:
+    """Predict a share of the rows in each process, and give all of them every set and median."""
+    mine = values.iloc[processes.shard(len(values))]
+    groups = None if rows.group is None else group_labels(mine[rows.group])
+    reader, x = after_network(model, mine[rows.features])
+    sets = reader.predict(x, alpha, **grouped(groups))
+    with seen_before(reader):
+        results = (sets.lower, sets.upper, reader.median(x))
+    lower, upper, median = (gather_rows(result.cpu()) for result in results)
+    return IntervalSet(lower, upper), median.numpy()
+
+
+def _targets(model: Model, median: np.ndarray) -> list[str]:
+    """The targets' names, which a model that was saved from Python does not have."""
+    known, numbered = names(model.metadata.get("targets")), numbered_targets(median)
+    return known if len(known) == len(numbered) else numbered
 
 
 if __name__ == "__main__":

@@ -101,6 +101,7 @@ def _draw_segments(ax: Axes, results: Figures, wanted: float) -> None:
         ax.text(0.02, place - 0.2, name, transform=ax.get_yaxis_transform(), size=9, bbox=behind)
     ax.axvline(wanted, color="0.6", linestyle="--", linewidth=1, zorder=1)
     ax.set(xlabel="coverage", yticks=[], ylim=(len(segments) - 0.6, -0.6))
+    ax.locator_params("x", nbins=5)
     ax.set_title("Worst segments, with 95 % intervals")
 
 

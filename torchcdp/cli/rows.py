@@ -95,3 +95,8 @@ class Parts(NamedTuple):
 def by_target(y: np.ndarray) -> np.ndarray:
     """Labels as `(H, n)`, where one target gives H = 1."""
     return y.reshape(len(y), -1).T
+
+
+def numbered_targets(y: np.ndarray) -> list[str]:
+    """Names for the targets of labels `(n,)` or `(n, H)` that have none."""
+    return ["y"] if y.ndim == 1 else [f"y{i + 1}" for i in range(y.shape[1])]

@@ -108,14 +108,13 @@ def _draw(figures: pd.DataFrame, labels: list[str], varied: str, path: Path) -> 
     codes, ticks = pd.factorize(pd.Series(labels))
     prefixes = [key.removesuffix("mean_volume") for key in figures if key.endswith("mean_volume")]
     counted = "mean_points" in figures and figures["mean_points"].notna().all()
+    size = "mean_points" if counted else "mean_volume"
     with rc_context(STYLE):
         height = min(30, 2 + 0.2 * len(ticks) * (1 + len(prefixes)))
         figure = Figure(figsize=(11, height), layout="constrained")
         figure.suptitle("Test rows: a dot for each job, a bar at their mean", fontweight="bold")
         axes = figure.subplots(1, 2, sharey=True)
-        for ax, key in zip(
-            axes, ("mean_points" if counted else "mean_volume", "coverage"), strict=True
-        ):
+        for ax, key in zip(axes, (size, "coverage"), strict=True):
             for i, (prefix, colour) in enumerate(zip(prefixes, COLOURS, strict=False)):
                 shift = 0.5 * ((i + 0.5) / len(prefixes) - 0.5)
                 values = figures[prefix + key]

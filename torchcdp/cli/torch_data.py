@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from torchcdp._distributed import rank, world_size
-from torchcdp.cli.rows import LabelledRows, Parts, TrainingSource
+from torchcdp.cli.rows import LabelledRows, Parts, TrainingSource, numbered_targets
 from torchcdp.cli.splitting import Split
 from torchcdp.inputs.loaders import in_order, is_dataset
 from torchcdp.inputs.nests import map_tensors
@@ -68,7 +68,7 @@ def hold(source: Any, name: str, positions: np.ndarray | None = None) -> HeldBat
     if not batches:
         raise ValueError(f"{name} gave no rows to calibrate or to test on")
     y = torch.cat([batch.y for batch in batches if batch.y is not None]).numpy(force=True)
-    targets = ["y"] if y.ndim == 1 else [f"y{i + 1}" for i in range(y.shape[1])]
+    targets = numbered_targets(y)
     no_columns = pd.DataFrame(index=range(len(y)) if positions is None else positions)
     return HeldBatches(name, targets, no_columns, y, no_columns, no_columns, batches=batches)
 

@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ from torchcdp.cli.sweep import summarized
 from torchcdp.cli.torch_data import torch_parts
 from torchcdp.cli.trial import Trial, run_trial
 from torchcdp.inputs.checks import check_choice
+from torchcdp.inputs.notices import DataWarning
 from torchcdp.model import ConformalRegressor
 from torchcdp.tables.writing import write_table
 
@@ -56,6 +58,8 @@ def _job(cfg: DictConfig) -> float:
         # A run's own config.yaml does not tie Hydra's folder to output_dir, as train.yaml does.
         folder = Path(os.path.abspath(Path(hydra.runtime.cwd, str(cfg.output_dir))))
     cfg.output_dir = str(folder)
+    if processes.under_torchrun() and os.environ["RANK"] != "0":
+        warnings.simplefilter("ignore", DataWarning)  # The first process has the same data.
     try:
         return train(cfg, sweep)["validation_volume"]
     finally:
