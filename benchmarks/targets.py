@@ -1,15 +1,20 @@
-"""Sets for positive targets, counts, extreme levels and whole paths, against known optima.
+"""The figures of docs/targets.md, docs/online.md and docs/small-data.md.
 
-    python benchmarks/targets.py
+    python benchmarks/targets.py [positive counts extreme_level random_walk drift small_tables]
 
-Every model is the default network with its default settings.
+But for `drift`, every model is the default network with its default settings.
 """
 
+import sys
+
 import numpy as np
+import real_tables
+import torch
 from markdown_table import print_table
 from scipy import stats
 
-from torchcdp import ConformalRegressor, baselines, metrics
+from torchcdp import ConformalRegressor, IntervalSet, OnlineCalibrator, baselines, metrics
+from torchcdp.cross import CrossConformalRegressor
 
 # Many rows calibrate and test, so that neither adds much noise.
 TRAIN, CALIBRATION, TEST = slice(4000), slice(4000, 24_000), slice(24_000, 44_000)
@@ -94,10 +99,52 @@ def random_walk(random: np.random.Generator) -> None:
     print_table(["sets", "size over Bonferroni's", "whole paths"], rows, "A six-step random walk")
 
 
+def drift(random: np.random.Generator) -> None:
+    time, grids = np.arange(5000), np.tile(stats.norm.ppf((np.arange(129) + 0.5) / 129), (5000, 1))
+    model = ConformalRegressor(torch.nn.Identity()).calibrate(grids[:500], random.normal(size=500))
+    noise, rows = random.normal(size=5000), []
+    streams = {
+        "none": noise,
+        "the noise triples at once": noise * np.where(time < 1000, 1, 3),
+        "the mean rises by 0.02 a step": noise + 0.02 * time,
+    }
+    for name, y in streams.items():
+        for finite in False, True:
+            sets = OnlineCalibrator(model, finite=finite).replay(grids, y)
+            unbounded = sets.volume.isinf().double().mean()
+            figures = metrics.coverage(sets, y), unbounded, metrics.mean_volume(sets)
+            rows.append([name, finite, *three(*figures)])
+    print_table(["drift", "finite", "coverage", "whole line", "mean size"], rows, "Online")
+
+
+def small_tables(random: np.random.Generator) -> None:
+    """Each fifth of a table is the test rows once, and the rest is all that a method gets."""
+    rows, alphas = [], np.linspace(0.2, 0.04, 17).round(2).tolist()
+    for name in "penguins", "Boston", "HousePrices", "CPS1985":
+        x, y = real_tables.read(name, None)
+        fifths, split, cross = np.array_split(random.permutation(len(y)), 5), [], []
+        for test in fifths:
+            known = random.permutation(np.setdiff1d(np.arange(len(y)), test))
+            train, held = np.split(known, [int(0.7 * len(known))])
+            model = ConformalRegressor().fit(x.iloc[train], y[train], progress=False)
+            split.append(model.calibrate(x.iloc[held], y[held]).predict(x.iloc[test], alphas))
+            model = CrossConformalRegressor().fit(x.iloc[known], y[known], progress=False)
+            cross.append(model.predict(x.iloc[test], alphas))
+        split, cross, y = IntervalSet.cat(split), IntervalSet.cat(cross), y[np.concatenate(fifths)]
+        covered = [sets.contains(y).double().mean(0).numpy() for sets in (split, cross)]
+        sizes, at = [sets.volume.mean(0).numpy() for sets in (split, cross)], alphas.index(0.1)
+        matched = [np.interp(0.9, *curve) for curve in zip(covered, sizes, strict=True)]
+        ratios = sizes[1][at] / sizes[0][at], matched[1] / matched[0]
+        rows.append([name, len(y), *three(covered[0][at], covered[1][at], *ratios)])
+    header = ["table", "rows", "split's coverage", "coverage", "size", "size at equal coverage"]
+    print_table(header, rows, "Cross-conformal, with sizes over the split's")
+
+
 def three(*values: float) -> list[str]:
     return [f"{value:.3f}" for value in values]
 
 
 if __name__ == "__main__":
-    for case in positive, counts, extreme_level, random_walk:
-        case(np.random.default_rng(0))
+    for case in positive, counts, extreme_level, random_walk, drift, small_tables:
+        if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            case(np.random.default_rng(0))

@@ -13,7 +13,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from torchcdp import ConformalRegressor, IntervalSet, baselines, metrics, plots
+from torchcdp import ConformalRegressor, IntervalSet, OnlineCalibrator, baselines, metrics, plots
 from torchcdp.nn import MixtureHead
 
 PAST, AHEAD = 28, 7
@@ -54,6 +54,18 @@ def windows(first_year: int, last_year: int) -> tuple[dict[str, Tensor], Tensor,
     return {"past": past, "weekday": weekday[rows, PAST], "day": day[rows, PAST]}, y, scale
 
 
+def follow(model: ConformalRegressor, x: dict[str, Tensor], y: Tensor) -> IntervalSet:
+    """Sets from online calibration. A forecast learns only from weeks that have ended before it.
+
+    So each weekday has its own stream, in which the weeks do not overlap.
+    """
+    streams, parts = [torch.arange(first, len(y), AHEAD) for first in range(AHEAD)], []
+    for rows in streams:
+        online = OnlineCalibrator(model, step=0.03, finite=True)
+        parts.append(online.replay({name: part[rows] for name, part in x.items()}, y[rows]))
+    return IntervalSet.cat(parts)[torch.cat(streams).argsort()]
+
+
 def main(
     epochs: int = 20, first_year: int = 1969, picture: str = "forecast.png"
 ) -> dict[str, dict]:
@@ -65,6 +77,7 @@ def main(
     model = ConformalRegressor(Forecaster(), k=2, alpha=0.1, joint=True)
     model.fit(*train[:2], validation=validation[:2], epochs=epochs, batch_size=128)
     sets = {"whole week": model.calibrate(*calibration[:2]).predict(x)}
+    sets["the same, online"] = follow(model, x, y)
     sets["CQR, Bonferroni"] = baselines.CQR(model).calibrate(*calibration[:2]).predict(x)
     model.joint = False
     sets["each day"] = model.calibrate(*calibration[:2]).predict(x)
