@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 from scipy.stats import binomtest
 
 import torchcdp
-from torchcdp.cli import predict
+from torchcdp.cli import predict, processes
 from torchcdp.cli.datasets import from_generator
 from torchcdp.cli.splitting import Split
 from torchcdp.training.checkpoint import Checkpoint
@@ -186,7 +186,7 @@ def test_cross_conformal_learns_from_all_but_the_test_rows(shops, monkeypatch):
 
 def test_a_gpu_without_float64_trains_and_reports(monkeypatch):
     with emulated_device(float64=False) as gpu:
-        monkeypatch.setattr(train.processes, "choose_device", lambda _: gpu.device)
+        monkeypatch.setattr(processes, "choose_device", lambda _: gpu.device)
         results = run("data.rows=100", "trainer.epochs=1")
     x = from_generator("romano", 100, 0).x.iloc[pd.read_csv("out/predictions.csv").row]
     on_cpu = torchcdp.load("out/model.safetensors").predict(x)
