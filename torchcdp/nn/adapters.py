@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real, check_choice
-from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
 from torchcdp.nn.constants import Constant
 from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
@@ -90,7 +90,7 @@ class FromGaussian(Head):
 
     def _grid(self, raw: Tensor) -> Tensor:
         raw = for_float64(raw).double()
-        z = torch.special.ndtri(default_levels(QUANTILES)).to(raw.device, non_blocking=True)
+        z = move(torch.special.ndtri(default_levels(QUANTILES)), raw.device)
         return raw[..., :1] + raw[..., 1:] * z
 
     def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class FromGaussian(Head):
         mean, sigma = raw.unbind(-1)
         # An untrained layer gives some negative spreads. Those rows only push theirs up.
         usable = sigma.where(sigma > 0, 1.0)
-        error = (observed(y, mean) - mean).masked_fill(y.isnan().to(mean.device), 0) / usable
+        error = (observed(y, mean) - mean).masked_fill(move(y.isnan(), mean.device), 0) / usable
         return error.square() / 2 + usable.log() + math.log(2 * math.pi) / 2 + F.relu(-sigma)
 
 
@@ -142,15 +142,15 @@ class FromBins(Head):
     def _grid(self, raw: Tensor) -> Tensor:
         cdf = F.pad(for_float64(raw).double().softmax(-1).cumsum(-1), (1, 0))
         edges = self.edges.value.to(cdf.device).expand_as(cdf)
-        levels = default_levels(QUANTILES).to(cdf.device, non_blocking=True)
+        levels = move(default_levels(QUANTILES), cdf.device)
         return interpolate(levels.expand(*cdf.shape[:-1], -1), cdf, edges)
 
     def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
         check_label_shape(raw.shape[:-1], y)
         inner = self.edges.value[..., 1:-1].to(y.device)
         # A missing label takes the likeliest bin, since another may have a logit of -inf.
-        bins = (y[..., None] >= inner).sum(-1).to(raw.device)
-        bins = torch.where(y.isnan().to(raw.device), raw.argmax(-1), bins)
+        bins = move((y[..., None] >= inner).sum(-1), raw.device)
+        bins = torch.where(move(y.isnan(), raw.device), raw.argmax(-1), bins)
         return -raw.log_softmax(-1).gather(-1, bins[..., None])[..., 0]
 
 

@@ -22,6 +22,7 @@ from torch.distributions import Distribution
 
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_labels, as_real, as_weights, holds_data
+from torchcdp.inputs.devices import move
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn import distributions
 from torchcdp.nn.losses import mean_loss, pinball_losses
@@ -159,7 +160,7 @@ def loss_of(
         grid = as_real(_checked_grid(output, levels), "the output of net")
         check_label_shape(grid.shape[:-1], y)
         levels = _or_default(levels, grid.shape[-1]).to(grid.dtype)
-        losses = pinball_losses(grid, y, levels.to(grid.device, non_blocking=True))
+        losses = pinball_losses(grid, y, move(levels, grid.device))
     return mean_loss(losses, y, weights)
 
 

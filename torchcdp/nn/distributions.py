@@ -22,7 +22,7 @@ from torch.special import ndtr, ndtri
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.checks import holds_data
-from torchcdp.inputs.devices import float64_device, for_float64
+from torchcdp.inputs.devices import float64_device, for_float64, move
 from torchcdp.nn.losses import widened
 
 _MESH = 193  # points at which a CDF is worked out
@@ -52,7 +52,7 @@ def quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
     scalar = _scalar(distribution)
     device = _a_parameter(scalar).device
     dtype = torch.float64 if float64_device(device) == device else torch.float32
-    grid = _quantiles(scalar, levels.to(dtype).to(device, non_blocking=True))
+    grid = _quantiles(scalar, move(levels.to(dtype), device))
     return for_float64(grid).double().reshape(*label_shape(scalar), len(levels))
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchcdp import _distributed
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real
-from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn.contract import (
@@ -182,7 +182,7 @@ class Forecaster(nn.Module):
 
     def _scale_like(self, like: Tensor) -> Tensor:
         scale = torch.tensor(self.scale, dtype=torch.float64, device="cpu")
-        return scale.to(like.device, non_blocking=True)
+        return move(scale, like.device)
 
     def _network(self) -> nn.Module:
         if self.net is None:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchcdp.inputs.checks import as_labels
-from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
 from torchcdp.nn import mixture
 from torchcdp.nn.constants import Constant, upgrade_buffer
@@ -61,7 +61,7 @@ class LinearHead(Head):
 
     def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
         check_label_shape(raw.shape[:-1], y)
-        y = y.to(self.adapted.halves.device)
+        y = move(y, self.adapted.halves.device)
         if not self._surely_adapted and len(y):
             # Tensor operations alone, so that this compiles and never waits for the device.
             self._rescale(*centre_and_spread(self._by_output(y)), self.adapted.value == 0)
@@ -135,8 +135,8 @@ class MixtureHead(LinearHead):
         self.warp.rescale(centre, spread, where)
 
     def _scaled_losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        start, width = self.warp.interval(y)
-        return mixture.losses(mixture.unpack(raw), start.to(raw.device), width.to(raw.device))
+        start, width = (move(part, raw.device) for part in self.warp.interval(y))
+        return mixture.losses(mixture.unpack(raw), start, width)
 
 
 class QuantileHead(LinearHead):

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.devices import move
+
 
 def pinball_losses(grid: Tensor, y: Tensor, levels: Tensor) -> Tensor:
     """Each label's mean pinball loss (*), for quantiles (*, n) at `levels` (n,) and labels (*).
@@ -25,7 +27,7 @@ def observed(y: Tensor, like: Tensor) -> Tensor:
 
     A NaN would reach the gradient even through a loss that is left out of the mean.
     """
-    return y.nan_to_num(0.0).to(like.dtype).to(like.device)
+    return move(y.nan_to_num(0.0).to(like.dtype), like.device)
 
 
 def mean_loss(losses: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -38,9 +40,9 @@ def mean_loss(losses: Tensor, y: Tensor, weights: Tensor | None = None) -> Tenso
         losses = losses.masked_fill(y.isinf() if y.ndim > 1 else ~y.isfinite(), math.nan)
     if y.ndim == 1 and weights is None:
         return losses.mean()
-    shares = (~y.isnan()).to(losses.dtype).to(losses.device)
+    shares = move((~y.isnan()).to(losses.dtype), losses.device)
     if weights is not None:
-        weights = weights.to(losses.dtype).to(losses.device)
+        weights = move(weights.to(losses.dtype), losses.device)
         shares = shares * (weights if y.ndim == 1 else weights[:, None])
     return (losses * shares).sum() / shares.sum().clamp_min(torch.finfo(losses.dtype).tiny)
 

@@ -25,7 +25,7 @@ def doubt_about(grid: Tensor, y: Tensor, levels: Tensor | None = None) -> str | 
         return None
     if grid.shape[1] == 2:
         starts_at_median = levels is not None and abs(float(levels[0]) - 0.5) < 0.2
-        if starts_at_median or not _is_mean_and_spread(*grid.T, y):
+        if starts_at_median or not _is_mean_and_spread(grid[:, 0], grid[:, 1], y):
             return None
         looks, remedy = "a mean and a spread", "end net with torchcdp.nn.FromGaussian()"
     elif _are_probabilities(grid):
@@ -65,16 +65,17 @@ def _are_probabilities(grid: Tensor) -> bool:
 
 def _peak_follows_label(grid: Tensor, y: Tensor) -> bool:
     """Among samples the largest is anywhere, and among quantiles it is near the end."""
-    peak, count = grid.argmax(1), grid.shape[1]
-    top = grid.amax(1)
+    top, peak = grid.max(1)
     falls_again = top - grid[:, -1] > 0.25 * (top - grid.amin(1))
-    if count < 5 or _share(falls_again) < 0.5:
+    if _share(falls_again) < 0.5:
         return False
     # A flat row has no peak.
     peak, y = peak[falls_again], y[falls_again]
+    if len(peak.unique()) < 5:  # An untrained layer's few peaks may follow the label by chance.
+        return False
     ranks = y.argsort().argsort()
     correlation = torch.corrcoef(torch.stack([peak, ranks]).double())[0, 1]
-    return bool(correlation > max(0.3, _CERTAIN / math.sqrt(len(y))))
+    return bool(correlation > max(0.5, _CERTAIN / math.sqrt(len(y))))
 
 
 def _has_negative_spreads(grid: Tensor) -> bool:

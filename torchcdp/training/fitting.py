@@ -15,6 +15,7 @@ from torchcdp.inputs.audit import audit
 from torchcdp.inputs.checks import as_real, as_weights
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.epochs import TrainingRows
+from torchcdp.inputs.epochs.base import labels_of
 from torchcdp.inputs.epochs.hashes import digest
 from torchcdp.inputs.epochs.seeds import reseed, seeded
 from torchcdp.inputs.groups import as_groups
@@ -62,11 +63,10 @@ def fit(forecaster: Forecaster, stream: Stream, seed: int, settings: Settings) -
     stream = stream.feeding(_InPlace(forecaster.cast, forecaster.batch_size), stream.schema)
     rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
     with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
-        fitted = (
-            _fit_default(rows, settings)
-            if forecaster.is_default
-            else _fit_own(forecaster, rows, settings)
-        )
+        if forecaster.is_default:
+            fitted = _fit_default(rows, settings)
+        else:
+            fitted = _fit_own(forecaster, rows, settings)
     fitted.forecaster.eval().zero_grad()
     return fitted
 
@@ -75,7 +75,7 @@ def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> 
     """With nothing to train, every row can serve for validation."""
 
     def grids(rows: Stream) -> tuple[Tensor, Tensor]:
-        grid, y = rows.map(lambda batch: (forecaster.infer(batch.x), batch.y))
+        grid, y = rows.map(lambda batch: (forecaster.infer(batch.x), labels_of(batch)))
         if not len(y):
             raise ValueError("fit needs at least one row, got none")
         check_label_shape(grid.shape[:-1], y)
@@ -104,11 +104,10 @@ def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
                 f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
             )
         validation = held_x, held_y
-    encoding = rows.stream.schema.encoding
-    audit(x, y, encoding, subjects is not None or validation is not None)
+    _audit(x, y, rows, settings)
     weights = None if weights is None else weights / weights.mean()
     reseed(rows.seed, device=rows.device)  # Reading may have drawn random numbers.
-    table = Table(x, y, encoding, weights, subjects, validation)
+    table = Table(x, y, rows.stream.schema.encoding, weights, subjects, validation)
     task = EnsembleTask(table, rows.device, settings)
     data = None
     if _needs_identity(settings):
@@ -124,17 +123,12 @@ def _fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> 
     epochs = rows.epochs(settings.batch_size, hold_out=validation is None)
     found = survey(epochs, _needs_identity(settings))
     if (whole := epochs.in_memory()) is not None:
-        audit(
-            *whole, rows.stream.schema.encoding, rows.subjects is not None or validation is not None
-        )
+        _audit(*whole, rows, settings)
     data = None
     if _needs_identity(settings):
         data = [found.digest, _digest(rows.weights), _digest(rows.subjects), validation is not None]
-        if (
-            validation is not None
-            and validation.rows is not None
-            and _distributed.world_size() == 1
-        ):
+        # Processes may each have a shard of the validation rows.
+        if validation is not None and validation.rows and _distributed.world_size() == 1:
             data.append(_digest(*validation.collect()[:2]))
     # Parameters change in place, so a failure or an interrupt has to put them back.
     before = copy.deepcopy(forecaster.state_dict())
@@ -164,6 +158,11 @@ def _fresh_modes(settings: Settings, device: torch.device) -> Iterator[Settings]
         yield settings
 
 
+def _audit(x: Nest, y: Tensor, rows: TrainingRows, settings: Settings) -> None:
+    keeps_subjects_apart = rows.subjects is not None or settings.validation is not None
+    audit(x, y, rows.stream.schema.encoding, keeps_subjects_apart)
+
+
 def _checked_table(x: Nest) -> Tensor:
     table = as_table(x).detach()
     if not table.is_cpu:  # `as_table` does not wait for a device.
@@ -176,7 +175,7 @@ def _validation(stream: Stream, settings: Settings) -> Stream | None:
         return None
     is_pair = isinstance(given, tuple | list) and len(given) == 2
     try:
-        return stream.like(*given) if is_pair else stream.like(given)  # type: ignore[misc, arg-type]
+        return stream.like(*given) if is_pair else stream.like(given)  # type: ignore[misc]
     except (TypeError, ValueError) as error:
         raise ValueError(f"validation must be (x, y), a Dataset or a DataLoader: {error}") from None
 

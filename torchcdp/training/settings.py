@@ -106,7 +106,7 @@ class Settings:
 
 def _rate(value: Any, name: str) -> float:
     zero = name == "weight_decay"
-    if not isinstance(value, Real) or not (0 < value < math.inf or (zero and value == 0)):
+    if not isinstance(value, Real) or not (0 < float(value) < math.inf or (zero and value == 0)):
         raise ValueError(f"{name} must be {'0 or ' * zero}a positive number, got {value!r}")
     return float(value)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp.conformal.support import LabelSummary
-from torchcdp.inputs.epochs.base import Epochs, Sample
+from torchcdp.inputs.epochs.base import Epochs, Sample, labels_of
 from torchcdp.inputs.epochs.hashes import digest
 from torchcdp.inputs.epochs.seeds import Part, seed_from, seeded
 from torchcdp.inputs.stream import Batch
@@ -28,16 +28,16 @@ class Survey(NamedTuple):
 def survey(epochs: Epochs, with_digest: bool) -> Survey:
     sample = Sample(_SAMPLED_ROWS, seed_from(epochs.seed, Part.SURVEY, _distributed.rank()))
     steady = _steady_parts(epochs) if with_digest else []
-    summaries: list[list[LabelSummary]] = []
+    summaries: list[list[LabelSummary]] = []  # one entry, unless this process gets no rows
     total = 0
     with seeded(epochs.seed, Part.SURVEY):
         for batch in epochs.survey():
-            assert batch.y is not None
-            sample.add(batch.y)
-            summaries = [_merged([*summaries, summarise(batch.y)])]
+            sample.add(y := labels_of(batch))
+            summaries = [_merged([*summaries, summarise(y)])]
             if with_digest:
-                parts = [getattr(batch, name) for name in steady]
-                total += digest((torch.ones(len(batch.y), device="cpu"), *parts), len(batch.y))
+                # Indices count, since the hold-out goes by them. Rows without any just add up.
+                indices = batch.rows if isinstance(batch.rows, Tensor) else torch.ones_like(y)
+                total += digest((indices, *(getattr(batch, name) for name in steady)), len(y))
     shards = 1 if epochs.surveys_overlap else _distributed.world_size()
     everyone = _distributed.gather_objects((summaries, total), epochs.device)[:shards]
     sample.join_processes(epochs.device, shards)
@@ -71,5 +71,5 @@ def _steady_parts(epochs: Epochs) -> list[str]:
     return [
         name
         for name in ("x", "y")
-        if len({digest((getattr(batch, name),), len(batch.y)) for batch in readings}) == 1  # type: ignore[arg-type]
+        if len({digest((getattr(batch, name),), len(labels_of(batch))) for batch in readings}) == 1
     ]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcdp import _distributed
+from torchcdp.inputs.devices import move
 from torchcdp.inputs.epochs.seeds import Part, seed_from
 from torchcdp.training.settings import Settings
 
@@ -73,5 +74,5 @@ def member_batches(rows: Tensor, plan: Plan, seed: int, start: int) -> Iterator[
     for epoch in itertools.count(first):
         generator = torch.Generator().manual_seed(seed_from(seed, Part.ORDER, epoch))
         orders = [torch.randperm(count, generator=generator, device="cpu") for _ in range(members)]
-        order = torch.stack(orders)[:, places.flatten()].to(rows.device, non_blocking=True)
+        order = move(torch.stack(orders)[:, places.flatten()], rows.device)
         yield from rows.gather(1, order).split(places.shape[1], 1)[done if epoch == first else 0 :]

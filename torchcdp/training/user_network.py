@@ -1,5 +1,6 @@
 """How a user's own network is trained."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -8,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchcdp import _distributed
-from torchcdp.inputs.devices import float64_device
-from torchcdp.inputs.epochs.base import Epochs, Sample, row_numbers
+from torchcdp.inputs.devices import float64_device, move
+from torchcdp.inputs.epochs.base import Epochs, Sample, labels_of, row_numbers
 from torchcdp.inputs.epochs.seeds import Part, reseed, seed_from
 from torchcdp.inputs.nests import leaves, map_tensors
 from torchcdp.inputs.stream import Batch, Stream
@@ -42,8 +43,7 @@ class UserNetworkTask(Task):
         steps = settings.epochs * epoch if settings.epochs else steps
         self.plan = Plan(steps, epoch, epochs.batch_size, settings.lr or 5e-3)
         batch = self._sent(epochs.probe())
-        assert batch.y is not None
-        forecaster.adapt(labels, batch.x, batch.y, epochs.device)
+        forecaster.adapt(labels, batch.x, labels_of(batch), epochs.device)
 
     def extra_repr(self) -> str:
         return f"levels={self.forecaster.levels}"
@@ -52,17 +52,16 @@ class UserNetworkTask(Task):
         return self.epochs.batches(start)
 
     def forward(self, batch: Batch) -> Tensor:
-        x, y, _, weights, _ = self._sent(batch)
-        assert y is not None
-        loss = self.forecaster.loss(x, y, weights)
+        batch, weights = self._sent(batch), batch.weights
+        loss = self.forecaster.loss(batch.x, labels_of(batch), weights)
         # Weights average 1 over all rows, so a batch of light rows must count for less.
-        return loss if batch.weights is None else loss * float(batch.weights.mean())
+        return loss if weights is None else loss * float(weights.mean())
 
     def validate(self) -> Tensor:
         total, rows = torch.zeros(1, device=self.epochs.device), 0
         for batch in self._held_out():
-            total += self(batch).float() * len(batch.y)  # type: ignore[arg-type]
-            rows += len(batch.y)  # type: ignore[arg-type]
+            total += self(batch).float() * len(labels_of(batch))
+            rows += len(labels_of(batch))
         everyone = _distributed.gather_objects((float(total), rows), self.epochs.device)
         loss, rows = map(sum, zip(*everyone, strict=True))
         if not rows:
@@ -92,7 +91,7 @@ class UserNetworkTask(Task):
         seed = seed_from(self.epochs.seed, Part.HOLD_OUT, _distributed.rank())
         sample = Sample(_MOST_GRIDS, seed)
         for batch in self._held_out():
-            sample.add(self.forecaster.infer(self._sent(batch).x), batch.y)  # type: ignore[arg-type]
+            sample.add(self.forecaster.infer(self._sent(batch).x), labels_of(batch))
         sample.join_processes(self.epochs.device, _distributed.world_size())
         grid, y = sample.columns()
         device = float64_device(self.epochs.device)
@@ -104,16 +103,9 @@ class UserNetworkTask(Task):
         return self.epochs.held_out() if self.validation is None else iter(self.validation)
 
     def _sent(self, batch: Batch) -> Batch:
-        device = self.epochs.device
-
-        def send(tensor: Tensor) -> Tensor:
-            target = float64_device(device) if tensor.dtype == torch.float64 else device
-            # Only a copy to the CPU has to be waited for.
-            return tensor.to(target, non_blocking=target.type != "cpu")
-
-        x, y, weights = (map_tensors(send, part) for part in (batch.x, batch.y, batch.weights))
-        return batch._replace(x=x, y=y, weights=weights)
+        send = functools.partial(move, device=self.epochs.device)
+        return batch._replace(x=map_tensors(send, batch.x), y=send(labels_of(batch)))
 
 
 def _has_rows_of(leaf: Any, batch: Batch) -> bool:
-    return isinstance(leaf, Tensor) and batch.y is not None and len(leaf) == len(batch.y)
+    return isinstance(leaf, Tensor) and len(leaf) == len(labels_of(batch))

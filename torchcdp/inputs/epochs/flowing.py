@@ -176,8 +176,7 @@ def _as_loader(source: object, batch_size: int | None) -> DataLoader:
 
 
 def _count(batch: Batch) -> int:
-    assert batch.y is not None
-    return len(batch.y)
+    return len(base.labels_of(batch))
 
 
 def _take(batch: Batch, rows: Tensor) -> Batch:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp._warnings import warn
-from torchcdp.inputs.epochs.base import Epochs, default_batch_size, held_count, own_share
+from torchcdp.inputs.epochs.base import Epochs, default_batch_size, held_count, labels_of, own_share
 from torchcdp.inputs.epochs.hashes import digest, scramble
 from torchcdp.inputs.epochs.readers import MemoryReader, Reader
 from torchcdp.inputs.epochs.seeds import Part, reseed, seed_from, seeded
@@ -94,7 +94,7 @@ class IndexedEpochs(Epochs):
         for _ in range(2):
             with seeded(self.seed, Part.SURVEY):
                 (batch,) = self.reader.read([rows])
-            readings.append([digest(part, len(batch.y)) for part in batch[:2]])  # type: ignore[arg-type]
+            readings.append([digest(part, len(labels_of(batch))) for part in batch[:2]])
         # What differs between two readings, such as an unseeded augmentation, tells nothing.
         steady = [first for first, second in zip(*readings, strict=True) if first == second]
         own = digest(self._indices, len(self._indices)), steady
