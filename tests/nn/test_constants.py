@@ -37,6 +37,7 @@ def test_every_bit_survives_casts():
     values = torch.tensor([0.1, -1e300, 5e-324, torch.inf, -0.0], dtype=torch.float64)
     constant = Constant(values).half().bfloat16().type(torch.float32)
     assert torch.equal(constant.value.view(torch.int64), values.view(torch.int64))
+    assert constant.numpy().tobytes() == values.numpy().tobytes()
 
 
 @pytest.mark.parametrize("name", ["mixture", "quantile"])

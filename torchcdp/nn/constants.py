@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -32,6 +33,10 @@ class Constant(nn.Module):
     def value(self) -> Tensor:
         """A copy of the values. Reading takes a pass over them, so do it once a call."""
         return self.halves.round().int().view(torch.float64).squeeze(-1)
+
+    def numpy(self) -> np.ndarray:
+        """`value` of a constant on the CPU, at a fraction of the cost for a small one."""
+        return np.rint(self.halves.numpy()).astype(np.int32).view(np.float64)[..., 0]
 
     def set(self, values: Tensor, where: Tensor | None = None) -> None:
         """Replace the values; with a boolean `where` of no axes, only if that is true."""

@@ -19,9 +19,10 @@ class ModuleIntake:
 
     def batch_size(self, device: torch.device) -> int:
         """The rows to run at once by default. Each may need megabytes."""
-        if first_parameter(self.net) is None:
-            return 2**16
-        return 2**11 if device.type == "cpu" else 2**9
+        if first_parameter(self.net) is not None:
+            return 2**11 if device.type == "cpu" else 2**9
+        # Given quantiles need no more room than they have; an adapter's grid outgrows its input.
+        return 2**16 if self.frame_use == "values" else 2**12
 
     def cast(self, x: Nest) -> Nest:
         """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
@@ -42,8 +43,11 @@ class TableIntake:
 
     frame_use: FrameUse = "columns"
 
+    def __init__(self, net: TabularNet | None) -> None:
+        self.outputs = 1 if net is None else net.config["outputs"] or 1
+
     def batch_size(self, device: torch.device) -> int:
-        return 2**14
+        return max(1, 2**14 // self.outputs)
 
     def cast(self, x: Nest) -> Nest:
         return x
@@ -62,4 +66,4 @@ def first_parameter(module: nn.Module, floating: bool = False) -> Tensor | None:
 
 def intake_for(net: nn.Module | None) -> ModuleIntake | TableIntake:
     """The intake of a network; None stands for the default one before it is built."""
-    return TableIntake() if net is None or isinstance(net, TabularNet) else ModuleIntake(net)
+    return TableIntake(net) if net is None or isinstance(net, TabularNet) else ModuleIntake(net)
