@@ -20,7 +20,6 @@ from timing import (
     fitted_network,
     hardware,
     parse_options,
-    reference_case,
     seconds,
 )
 
@@ -28,9 +27,10 @@ import torchcdp
 from torchcdp.data import synthetic
 from torchcdp.dp.grids import default_levels
 
+DISTINCT_ROWS = 8192  # Larger batches repeat them.
 REFERENCE = {"rows": 65_536, "quantiles": 129, "k": 4, "threads": torch.get_num_threads()}
 SWEEPS = {
-    "rows": [1024, 8192, 65_536, 524_288],
+    "rows": [1024, 8192, 65_536, 262_144],
     "quantiles": [33, 65, 129, 257, 513],
     "k": [1, 2, 4, 8, 16],
     "threads": sorted({1, max(1, REFERENCE["threads"] // 2), REFERENCE["threads"]}),
@@ -55,16 +55,24 @@ def algorithm_1(y: np.ndarray, count: int, k: int) -> float:
     return dp[:, :, count].min()
 
 
+def smooth_grids(rows: int, quantiles: int, device: str) -> torch.Tensor:
+    """Float64 quantiles of skewed distributions, half of which have a second mode."""
+    z = torch.special.ndtri(default_levels(quantiles))
+    skew, place = torch.rand(2, rows, 1, generator=torch.Generator().manual_seed(0))
+    valley = torch.sigmoid(20 * (z - place)) * (torch.arange(rows) % 2)[:, None]
+    return (((0.1 + skew / 2) * z).exp() + valley).to(device)
+
+
 def predict_seconds(device: str, rows: int, quantiles: int, k: int, threads: int) -> list[float]:
-    """The time for a network's grids, and for sorted samples."""
-    x, _, y = reference_case(8192, device)
-    smooth = fitted_network(device).quantiles(x, default_levels(quantiles)).float()
-    ragged = draws(len(x), quantiles, device).sort().values
+    """The time for smooth grids, and for sorted samples."""
+    smooth = smooth_grids(DISTINCT_ROWS, quantiles, device)
+    ragged = draws(DISTINCT_ROWS, quantiles, device).sort().values
+    y = smooth.gather(1, (torch.arange(len(smooth), device=device) % quantiles)[:, None])
     models = calibrated_on(smooth, y, k=k), calibrated(quantiles, device, k=k)
     torch.set_num_threads(threads)
-    grids = (grid.repeat(math.ceil(rows / len(x)), 1)[:rows] for grid in (smooth, ragged))
+    grids = (grid.repeat(math.ceil(rows / len(grid)), 1)[:rows] for grid in (smooth, ragged))
     tasks = [partial(model.predict, grid) for model, grid in zip(models, grids, strict=True)]
-    return seconds(*tasks, device=device, repeats=3)
+    return seconds(*tasks, device=device, repeats=5)
 
 
 def growth(device: str) -> None:
@@ -74,7 +82,7 @@ def growth(device: str) -> None:
         ratios = times / times[values.index(REFERENCE[name])]
         cells = [" / ".join(f"{ratio:.2g}" for ratio in column) for column in ratios.T]
         table.append([name, " / ".join(f"{value:,}" for value in values), *cells])
-    print_table(["varied", "values", "a network's grids", "sorted samples"], table)
+    print_table(["varied", "values", "smooth grids", "sorted samples"], table)
 
 
 def literal_algorithm() -> None:
