@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from emulated_device import DEVICE, emulated_device
 from scipy.stats import betabinom
 
 from torchcdp.inputs import limits
@@ -136,3 +137,15 @@ def test_calls_that_overlap_keep_their_own_counts_and_copies_work():
         with seen.comparing() as inner:
             inner(rows)
     assert len(caught) == 1
+
+
+def test_rows_on_a_gpu_are_compared_without_waiting_for_it():
+    seen, rows = Seen(), torch.rand(100, 2, generator=torch.Generator().manual_seed(0))
+    with emulated_device(float64=False) as record:
+        with seen.learning("fit") as note:
+            note(rows.to(DEVICE))
+        new = (rows[:3] + torch.tensor([0, 9])).to(DEVICE)
+        record.clear()
+        with pytest.warns(ShiftWarning, match="column 1 is outside"), seen.comparing() as note:
+            note(new)
+    assert record.syncs == record.uploads == []

@@ -1,5 +1,6 @@
 """One column of a DataFrame: finding its kind, and reading its cells as numbers."""
 
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -59,6 +60,20 @@ class Column:
             raise ValueError(
                 f"column {self.name!r} must be finite or missing, but row {row} is infinite"
             )
+        return self._finish(values)
+
+    def encode_plain(self, cells: list[Any]) -> np.ndarray | None:
+        """`encode` without the cost of pandas, or None unless all are plain numbers or labels."""
+        if self.kind == "text" and all(isinstance(cell, str) for cell in cells):
+            cells = [self._code(as_label(cell)) for cell in cells]
+        elif self.kind != "number":
+            return None
+        if not all(isinstance(cell, int | float) and not math.isinf(cell) for cell in cells):
+            return None
+        return self._finish(np.array(cells, np.float64)[:, None])
+
+    def _finish(self, values: np.ndarray) -> np.ndarray:
+        """From the numbers (n, parts) that the cells were read as to (n, width)."""
         if self.mean is None:
             return values
         if self.kind == "text":
@@ -70,7 +85,9 @@ class Column:
     def show(self, value: float) -> str:
         """A value from the column's first place in the matrix, as the user would write it."""
         if self.mean and self.spread:
-            value = value * self.spread[0] + self.mean[0]
+            # A network's float32 keeps about six digits of the spread.
+            digits = 5 - math.ceil(math.log10(self.spread[0]))
+            value = round(value * self.spread[0] + self.mean[0], digits) + 0.0
         if self.kind == "date":
             return str(np.datetime64(int(value + 1e-3), "D"))  # Rounding may fall before midnight.
         if self.kind == "time":
@@ -90,9 +107,7 @@ class Column:
 
         codes, texts = _distinct(cells)
         if self.kind == "text":
-            exact, caseless = self._codes
-            found = [exact.get(text, caseless.get(text.casefold(), np.nan)) for text in texts]
-            return np.array(found, np.float64)[codes]
+            return np.array([*map(self._code, texts)], np.float64)[codes]
         read, needs = _READERS[self.kind]
         values = read(texts)
         for i in np.flatnonzero(np.isnan(values)):
@@ -103,6 +118,10 @@ class Column:
                     f"{needs}; correct it, make it missing, or fit on it as dtype 'category'"
                 )
         return _date_parts(values[codes]) if self.kind == "date" else values[codes]
+
+    def _code(self, text: str) -> float:
+        exact, caseless = self._codes
+        return exact.get(text, caseless.get(text.casefold(), math.nan))
 
     @cached_property
     def _codes(self) -> tuple[dict[str, int], dict[str, int]]:

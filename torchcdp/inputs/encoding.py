@@ -142,14 +142,15 @@ class Encoding:
         """Encode to float64 (n, width). Columns match by name, and others are ignored."""
         labels = frame.columns.tolist()
         positions = _positions([column.name for column in self.columns], list(map(str, labels)))
-        if len(frame) <= _FEW_ROWS and not self.needs_frame:
-            matrix = frame.to_numpy()
-            if matrix.dtype.kind in "biuf" and not np.isinf(matrix).any():
-                return matrix[:, positions].astype(np.float64)
+        few = frame.to_numpy() if len(frame) <= _FEW_ROWS else None
+        is_numeric = few is not None and few.dtype.kind in "biuf" and not self.needs_frame
+        if few is not None and is_numeric and not np.isinf(few).any():
+            return few[:, positions].astype(np.float64)
         parts, faults = [], []
         for column, i in zip(self.columns, positions, strict=True):
             try:
-                parts.append(column.encode(frame[labels[i]]))
+                part = None if few is None else column.encode_plain(few[:, i].tolist())
+                parts.append(column.encode(frame[labels[i]]) if part is None else part)
             except ValueError as error:
                 faults.append(str(error))
         if faults:

@@ -86,7 +86,8 @@ def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
         if len(rest := np.flatnonzero(np.isnan(values))) > cells.null_count:
             rest = rest[matches(cells.take(rest), pattern)]
             values[rest] = read(cells.take(rest), decimal) if len(rest) else []
-    return np.where(np.isinf(values), np.nan, values)
+    values[np.isinf(values)] = np.nan
+    return values
 
 
 def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
@@ -168,7 +169,7 @@ def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
 
 def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray:
     cells[:HEAD].cast(kind)
-    return np.array(cells.cast(kind))
+    return np.require(np.asarray(cells.cast(kind)), requirements="W")
 
 
 def _to_datetime(cells: pa.Array, spelling: str) -> np.ndarray:

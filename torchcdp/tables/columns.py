@@ -80,12 +80,12 @@ class Survey:
                     values[notation] = read
         self.fitting, self.values = list(values), values if self._whole else {}
         if not values:
-            return self._diagnose(bare, kind if self.filled else None, note)
+            return self._diagnose(bare, kind if self.filled else "", note)
         self.filled, (first, *others) = True, values.values()
         if others:
             note("ambiguous", (first != others[0]) & filled)
         raw = raw_bytes(cells)
-        if self.fitting[0].kind == "date" and b"-" in raw:
+        if self.fitting[0].kind == "date" and 2 in np.asarray(pc.find_substring(cells, "-")):
             note("short year", matches(cells, _SHORT_YEAR))
         elif b"$" in raw or b"%" in raw or not raw.isascii():
             shares = {sign: pc.mean(pc.match_substring(cells, sign)).as_py() for sign in "$€£¥₹%"}
@@ -118,15 +118,19 @@ class Survey:
             f"{start}`decimal` to {mark} if it is a whole number, or else to {other}", decimal=mark
         )
 
-    def _diagnose(self, bare: pa.Array, kind: str | None, note: Callable) -> None:
-        """No notation reads every cell. Return if the column is text, or else say what is wrong."""
+    def _diagnose(self, bare: pa.Array, kind: str, note: Callable) -> None:
+        """No notation reads every cell. Return if the column is text, or else say what is wrong.
+
+        `kind` is that of earlier chunks, if any had a filled cell.
+        """
         for part in (bare.take(np.arange(0, len(bare), 1 + len(bare) // _SAMPLE)), bare):
             distinct, counts = pc.value_counts(part.drop_null()).flatten()
-            counts, fits = np.asarray(counts), dict.fromkeys(["number", "date", "time"], False)
+            counts = np.asarray(counts)
+            fits = {notation.kind: np.zeros(len(counts), bool) for notation in self._notations}
             for notation in self._notations:
-                fits[notation.kind] = fits[notation.kind] | ~np.isnan(notation.read(distinct))
-            if self._whole:  # Among times, 25:10 is more likely a duration than a mistake.
-                fits["time"] = np.zeros(len(counts), bool)
+                # A new column that has 25:10 among its times holds durations, and is text.
+                if not (self._whole and notation.kind == "time"):
+                    fits[notation.kind] |= ~np.isnan(notation.read(distinct))
             # A few cells that keep recurring, such as "1 room" and "2 halls", are labels.
             are_labels = len(counts) <= _FEW and counts.mean() >= 3
             likely = fits | {
@@ -142,7 +146,7 @@ class Survey:
                     name = quoted(self.name)
                     warn(f"column {name} has many words, so its numbers count as categories too")
                 return
-        strays = distinct.filter(~np.asarray(fits[kind]))
+        strays = distinct.filter(~fits[kind])
         if not note("stray", np.asarray(pc.is_in(bare, strays))):
             one, other = (self.examples[n] for n in self._notations if n.kind == kind)
             raise self._problem(f"writes {kind}s in two ways, {one} and {other}; use one")

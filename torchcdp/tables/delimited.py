@@ -34,14 +34,15 @@ class DelimitedFile:
 
     def __init__(self, path: Path, text: Opener, separator: str | None, header: int | None) -> None:
         self.path, self._text, self._warned = path, text, set[str]()
-        first, block = next(blocks(text, header or 1), (1, ""))
+        first = header or 1
+        block = next((block for _, block in blocks(text, first)), "")
         sample = list(islice(io.StringIO(block, newline=""), _SAMPLE_LINES))
-        opening = block if first == 1 else next(blocks(text))[1]
+        opening = next(blocks(text))[1] if block and first > 1 else block
         declared = re.match(r'"?sep=(.)"?[ \t]*[\r\n]', opening)
         if declared and first == 1:
             sample[0] = "\n"
         if not "".join(sample).strip():
-            raise ValueError(f"the file is empty from line {header or 1} on")
+            raise ValueError(f"the file is empty from line {first} on")
         separator = separator or (declared[1] if declared else None)
         self.separator, (line, cells) = _find_header("".join(sample), first, separator, header)
         self._width = len(cells)
@@ -77,18 +78,18 @@ class DelimitedFile:
 
     def _rows(self) -> Iterator[tuple[np.ndarray, pa.Table]]:
         line, unfinished = self._start, ""
-        for first, text in blocks(self._text, self._start):
-            if not unfinished and (table := self._split_regular(text)) is not None:
-                yield first + np.arange(len(table)), table
+        for lines, text in blocks(self._text, self._start):
+            if not unfinished and (table := self._split_regular(text, len(lines))) is not None:
+                yield np.arange(lines.start, lines.stop), table
                 continue
-            first, text = line if unfinished else first, unfinished + text
+            first, text = line if unfinished else lines.start, unfinished + text
             *rows, (line, _) = _split(text, first, self.separator)
             unfinished = "".join(islice(io.StringIO(text, newline=""), line - first, None))
             yield self._even_out(rows)
         if unfinished:
             raise ValueError(f"line {line} has a quote that is not closed")
 
-    def _split_regular(self, text: str) -> pa.Table | None:
+    def _split_regular(self, text: str, lines: int) -> pa.Table | None:
         """Let Arrow split a block that has one full row on each line, as nearly all have."""
         padded = self.separator != " " and self.separator + " " in text
         # Arrow takes a quote after a space for an ordinary character.
@@ -96,7 +97,6 @@ class DelimitedFile:
             padded and re.search(re.escape(self.separator) + ' +"', text)
         ):
             return None
-        text += "" if text.endswith(("\n", "\r")) else "\n"
         names, width = [str(i) for i in range(self._width)], len(self.names)
         with suppress(ValueError):
             table = pyarrow.csv.read_csv(
@@ -105,10 +105,12 @@ class DelimitedFile:
                     use_threads=False, block_size=len(data), column_names=names
                 ),
                 pyarrow.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, "string"), check_utf8=False
+                ),
             )
             # A quote that the last line leaves open takes that line's end into the last cell.
-            regular = len(table) == count_lines(text) and not count_lines(table[-1][-1].as_py())
+            regular = len(table) == lines and not count_lines(table[-1][-1].as_py())
             if regular and all(is_blank(cells).all() for cells in table.columns[width:]):
                 kept = [pc.ascii_ltrim(c, " ") if padded else c for c in table.columns[:width]]
                 return pa.table(kept, names[:width])
@@ -158,7 +160,8 @@ def _split(text: str, line: int, separator: str) -> list[Row]:
 
 def _find_header(text: str, first: int, separator: str | None, line: int | None) -> tuple[str, Row]:
     """Choose the separator that gives most rows one width, and the first row that fills it."""
-    found, splits = [], {}
+    found: list[tuple[int, str, Row]] = []
+    splits: dict[str, Row] = {}  # the first row under each separator
     for candidate in [separator] if separator else [*_SEPARATORS, "spaces"]:
         if candidate == "spaces" and found:
             break

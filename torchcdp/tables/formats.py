@@ -103,9 +103,9 @@ class JsonLines:
 
     def _objects(self) -> Iterator[dict[int, dict[str, Any]]]:
         # Arrow's reader refuses a key that holds both numbers and words such as "NA".
-        for first, text in blocks(self._text):
+        for numbers, text in blocks(self._text):
             rows = {}
-            for number, line in enumerate(io.StringIO(text, newline=""), first):
+            for number, line in enumerate(io.StringIO(text, newline=""), numbers.start):
                 try:
                     if line.strip():
                         rows[number] = {**json.loads(line)}

@@ -100,8 +100,8 @@ class Parser:
             raise ValueError(f"column {name!r} holds {stored}, not values or text") from None
         if stored == pa.string():
             survey, notation = self._chosen[name]
-            kind, values = notation.kind, survey.values.get(notation)
-            if values is None:
+            kind, values = notation.kind, survey.values.get(notation, np.empty(0))
+            if not len(values):
                 values = notation.read(survey.bare(clean(cells, self._missing)))
         if kind == "time":
             micros = pa.array((values * 1e6).round(), from_pandas=True).cast(pa.int64())
@@ -109,4 +109,5 @@ class Parser:
         if kind == "number" and np.isinf(values).any():
             raise ValueError(f"column {name!r} holds an infinite value")
         codes = self._codes.astype(np.float32) if stored == pa.float32() else self._codes
-        return np.where(np.isin(values, codes), np.nan, values) if kind == "number" else values
+        coded = kind == "number" and len(codes)
+        return np.where(np.isin(values, codes), np.nan, values) if coded else values

@@ -3,13 +3,14 @@
 import codecs
 import gzip
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import charset_normalizer
-import numpy as np
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import quoted
@@ -23,6 +24,7 @@ _MARKS = {
 }
 # The usual code pages of other scripts. Given a free choice, a detector names rare ones.
 _CODE_PAGES = "cp1251 koi8_r cp866 cp932 euc_jp gb18030 big5 cp949 cp1253 cp1255 cp1256 cp874"
+_STRAY = re.compile("[\udc80-\udcff]")
 
 Opener = Callable[[], IO[str]]
 
@@ -36,8 +38,8 @@ def opener(path: Path, encoding: str | None) -> Opener:
     return partial(_open, path, "rt", encoding=encoding or _detect_encoding(path), newline="")
 
 
-def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[int, str]]:
-    """Yield the text from `line` on, some whole lines at a time, with the number of the first."""
+def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[range, str]]:
+    """Yield the text from `line` on, some whole lines at a time, with their numbers."""
     with open_text() as stream:
         try:
             for _ in range(line - 1):
@@ -48,17 +50,15 @@ def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[int, str]]:
                 if len(rest) == MAX_LINE:
                     line += count_lines(text[:-1])
                     raise ValueError(f"line {line} is over the limit of {MAX_LINE:,} characters")
-                yield line, text.removeprefix("\ufeff")
-                line += count_lines(text)
+                text += "" if text.endswith(("\n", "\r")) else "\n"
+                yield range(line, line := line + count_lines(text)), text.removeprefix("\ufeff")
         except UnicodeError as error:
             raise ValueError(f"this is not text in that `encoding` ({error})") from None
 
 
 def count_lines(text: str) -> int:
     """The number of line ends, of any kind."""
-    codes = np.frombuffer(text.encode(errors="replace"), np.uint8)  # quicker than str.count
-    feeds, returns = codes == ord("\n"), codes == ord("\r")
-    return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
 def _open(path: Path, mode: str, **options: Any) -> Any:
@@ -73,17 +73,18 @@ def _detect_encoding(path: Path) -> str:
             return encoding
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    # Read this way, each byte that is not UTF-8 becomes a lone surrogate, which cannot be encoded.
+    with _open(path, "rb") as stream, suppress(UnicodeDecodeError):
+        deque(codecs.iterdecode(iter(partial(stream.read, _BLOCK), b""), "utf-8"), maxlen=0)
+        return "utf-8"
+    # Read this way, each byte that is not UTF-8 becomes a lone surrogate.
     lenient = partial(_open, path, "rt", encoding="utf-8", errors="surrogateescape", newline="")
     valid = 0  # characters beyond ASCII
-    for line, text in blocks(lenient):
-        try:
-            text.encode()
-        except UnicodeEncodeError as error:
-            valid += _count_valid(text[: error.start])
-            line += count_lines(text[: error.start])
-            return _code_page(path, text[max(0, error.start - 20) :][:50_000], line, valid)
-        valid += _count_valid(text)
+    for lines, text in blocks(lenient):
+        start = stray.start() if (stray := _STRAY.search(text)) else len(text)
+        valid += _count_valid(text[:start])
+        if stray:
+            line = lines[count_lines(text[:start])]
+            return _code_page(path, text[max(0, start - 20) :][:50_000], line, valid)
     return "utf-8"
 
 
@@ -94,7 +95,7 @@ def _count_valid(text: str) -> int:
 def _code_page(path: Path, sample: str, line: int, valid: int) -> str:
     """Judge a file by its text from the first byte that is not UTF-8."""
     raw = sample.encode(errors="surrogateescape")
-    valid, stray = valid + _count_valid(sample), len(re.findall("[\udc80-\udcff]", sample))
+    valid, stray = valid + _count_valid(sample), len(_STRAY.findall(sample))
     # Western text has its accents one or two at a time, and is next to never valid UTF-8.
     runs = re.findall(rb"[\x80-\xff]+", raw)
     western = sum(len(run) > 2 for run in runs) <= len(runs) // 10
