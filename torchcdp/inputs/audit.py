@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import DataWarning, listed, quoted
+from torchcdp.inputs.shift import MAX_WIDTH
 
 if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
 _MIN_ROWS = 30  # With fewer, any of these patterns may be chance.
 _MAX_CELLS = 2_000_000  # The rows are thinned out to this, so that the audit takes little time.
-_MAX_WIDTH = 2000  # Anything wider is a signal or an image, not a table.
+_MAX_OUTPUTS = 4  # Comparing each column with each step of a long horizon would be slow.
 
 
 def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool = False) -> None:
@@ -29,7 +30,7 @@ def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool =
     if len(y) < _MIN_ROWS:
         return
     is_table = isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point()
-    is_table = is_table and x.shape[1] <= _MAX_WIDTH
+    is_table = is_table and x.shape[1] <= MAX_WIDTH
     y = y.reshape(len(y), -1)
     rows = _sample(len(y), y.shape[1] + (x.shape[1] if is_table else 0))
     labels = y[rows].detach().cpu().double().numpy().T
@@ -45,7 +46,7 @@ def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool =
     text = "counts the rows, so new rows will lie outside its range; drop it if it is an identifier"
     say(counters, text, {"drop": counters})
 
-    ranks = [(target, _ranks(target)) for target in labels[:4]]  # A copy is of the first outputs.
+    ranks = [(target, _ranks(target)) for target in labels[:_MAX_OUTPUTS]]
     copies = [
         name
         for name, values in numbers.items()

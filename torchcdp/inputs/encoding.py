@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.columns import Column, infer_column
-from torchcdp.inputs.columns import as_label as as_label
 from torchcdp.inputs.notices import DataWarning, listed, quoted
 
 MAX_COLUMNS = 2000

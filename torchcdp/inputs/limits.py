@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.devices import move
 from torchcdp.inputs.notices import quoted
 from torchcdp.inputs.summary import Summary
 
@@ -49,7 +50,7 @@ class Limits:
         else:
             if x.device not in self._device_ends:
                 single = torch.from_numpy(self._ends).float()
-                self._device_ends[x.device] = single.to(x.device, non_blocking=True)
+                self._device_ends[x.device] = move(single, x.device)
             values, ends = x, self._device_ends[x.device]  # type: ignore[assignment]
         inside = (values >= ends[0]) & (values <= ends[1])
         if on_cpu and inside.all():

@@ -26,7 +26,7 @@ from torchcdp.inputs.summary import Summary
 if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
-_MAX_WIDTH = 2000  # Anything wider is a signal or an image, not a table.
+MAX_WIDTH = 2000  # Anything wider is a signal or an image, not a table.
 
 # Inside `summed`, each model's running comparison.
 _running: ContextVar[dict[Limits, "_Comparison"] | None] = ContextVar("running", default=None)
@@ -163,7 +163,7 @@ class Seen:
             return None
         x = x.detach()
         if not self._columns or x.shape[1] == len(self._columns):
-            return x if x.shape[1] <= _MAX_WIDTH else None
+            return x if x.shape[1] <= MAX_WIDTH else None
         # Slices, since a list of indices would be sent to a GPU with a wait.
         values = torch.stack([x[:, start] for start in self._starts], 1)
         if self._columns[0].mean is None:

@@ -137,7 +137,7 @@ class Survey:
                 "number": fits["number"] | (matches(distinct, _UNIT) & (not are_labels))
             }
             kind = kind or max(likely, key=lambda kind: counts[likely[kind]].sum())
-            values = np.sum(likely["number"] | likely["date"])
+            values = int(np.sum(likely["number"] | likely["date"]))
             # Counting distinct cells as well catches measurements among many copies of "unknown".
             by_cells = 2 * counts[likely[kind]].sum() >= counts.sum()
             wordy = not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values
