@@ -73,19 +73,23 @@ def _scanned_costs(start: Tensor | None, extend: Tensor, height: int, skips: int
     items, rows = extend.shape
 
     # Both states are (skips, k, B). `best` lets the last item be skipped, and `running` does not.
-    def step(state: Sequence[Tensor], item: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
-        (running, best), (as_first, as_later, fresh) = state, item
+    def step(running: Tensor, best: Tensor, *item: Tensor) -> list[Tensor]:
+        as_first, as_later, fresh = item
         fewer = pad(best[:, :-1], (0, 0, 1, 0), value=math.inf).masked_fill(fresh, 0)
         running = torch.minimum(running + as_later, fewer + as_first)
         best = running.minimum(pad(best[:-1], (0, 0, 0, 0, 1, 0), value=math.inf))
-        return (running, best), running.clone()
+        return [running, best, running.clone()]
 
     # Where as many items were skipped as came before, none is covered, which costs nothing.
     fresh = torch.eye(items, skips, dtype=torch.bool, device=extend.device)[..., None, None]
     nothing = [extend.new_full((skips, k, rows), math.inf) for _ in range(2)]
-    by_item = scan(step, nothing, (extend.clone() if start is None else start, extend, fresh))
+    # Mostly no row needs the DP. A scan cannot be empty, so it then takes one step.
+    length = 1 + (items - 1) * torch.sym_min(rows, 1)
+    taken = torch.arange(length, device=extend.device)
+    inputs = [part[taken] for part in (extend if start is None else start, extend, fresh)]
+    by_item = scan(step, nothing, inputs)
     covered, skipped = (torch.arange(n, device=extend.device) for n in (height - 1, skips))
-    last_item = (covered[:, None] + skipped).clamp(max=items - 1)
+    last_item = (covered[:, None] + skipped).clamp(max=length - 1)
     return pad(by_item[last_item, skipped], (0, 0, 0, 0, 0, 0, 1, 0), value=math.inf)
 
 

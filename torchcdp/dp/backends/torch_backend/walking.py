@@ -92,11 +92,10 @@ def slopes(curve: Tensor) -> Tensor:
 def _scanned_slopes(points: Tensor) -> Tensor:
     """The same by a step of fixed shape, which export can keep as a loop."""
 
-    def step(state: Sequence[Tensor], point: Sequence[Tensor]) -> tuple[Sequence[Tensor], Tensor]:
-        height, spans = point
-        flattest = state[0].minimum((height - points) / spans).where(spans > 0, -math.inf)
-        return (flattest,), flattest.amax(0)
+    def step(flattest: Tensor, height: Tensor, spans: Tensor, points: Tensor) -> list[Tensor]:
+        flattest = flattest.minimum((height - points) / spans).where(spans > 0, -math.inf)
+        return [flattest, flattest.amax(0)]
 
     places = torch.arange(points.shape[0], dtype=points.dtype, device=points.device)
     inputs = points[1:].flip(0), (places[1:].flip(0)[:, None] - places)[..., None]
-    return scan(step, [torch.full_like(points, math.inf)], inputs).flip(0).T.contiguous()
+    return scan(step, [torch.full_like(points, math.inf)], inputs, [points]).flip(0).T.contiguous()
