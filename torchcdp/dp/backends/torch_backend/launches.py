@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.devices import move
+
 
 def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
     """Numbers from the host. `torch.tensor(values, device=...)` would wait for the device."""
-    return torch.from_numpy(np.array(values, dtype)).to(device, non_blocking=True)
+    return move(torch.from_numpy(np.array(values, dtype)), device)
 
 
 def scan(
@@ -27,4 +29,8 @@ def scan(
     # torch's wrapper around this operator would run Dynamo, which is slow and needs a known length.
     from torch._higher_order_ops.scan import scan_op
 
-    return scan_op(step, list(state), list(inputs), tuple(shared))[-1]
+    # Inductor looks for sizes that vary among the operands, though the step has no use for them.
+    sizes = [size for size in state[0].shape if isinstance(size, torch.SymInt)]
+    used = len(state) + len(inputs) + len(shared)
+    operands = list(state), list(inputs), (*shared, *sizes)
+    return scan_op(lambda *values: step(*values[:used]), *operands)[-1]

@@ -101,8 +101,8 @@ def _trace(costs: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
     row = torch.arange(rows, device=costs.device).repeat(queries.shape[1])
     choices = torch.arange(skips, device=costs.device)[:, None]
     before = torch.arange(height - 1, dtype=torch.int32, device=costs.device)[:, None]
-    widths = torch.cat([extend, extend.new_zeros(height + skips - 2 - items, rows)])
-    widths = widths.as_strided((height - 1, skips * rows), (rows, 1))
+    # By items covered and skipped. Not `as_strided`: Inductor may lay out the rows another way.
+    widths = pad(extend, (0, 0, 0, height + skips - 2 - items)).unfold(0, skips, 1).transpose(1, 2)
     skipped, runs = items - count, []
     for remaining in reversed(range(k)):
         layer = (layer - 1).clamp(min=0)
@@ -114,7 +114,8 @@ def _trace(costs: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
             # It begins at the last item that was cheaper to open with than to extend to.
             column = (skipped * k + layer) * rows + row
             reached = costs.flatten(1).gather(1, column.expand(height, -1))
-            extended = widths.gather(1, (skipped * rows + row).expand(height - 1, -1))
+            chosen = skipped.view(queries.shape[1], rows).expand(height - 1, -1, -1)
+            extended = widths.gather(1, chosen).flatten(1)
             opens = (reached[1:] < extended.add_(reached[:-1])) & (before < count.int())
             rest = (before * opens).amax(0).long()
         runs.append((torch.stack([rest, count]) + skipped).where(count > 0, items))
