@@ -26,6 +26,7 @@ from torchcdp import IntervalSet, metrics
 from torchcdp.baselines import CQR
 
 K = 4
+SLAB_ROWS = 400  # With fewer test rows, a slab's coverage is mostly noise.
 EFFORTS = {"torchcdp": "default", "thorough": "thorough"}
 
 
@@ -61,7 +62,11 @@ def measure(sets: IntervalSet, y: np.ndarray, matrix: np.ndarray, test: np.ndarr
         "size": size(sets.lower, sets.upper),
         "cut_size": size(sets.lower.clamp(min=0 if y.min() >= 0 else -np.inf), sets.upper),
         "coverage": metrics.coverage(sets, y[test]),
-        "worst_slab": metrics.worst_slab_coverage(sets, y[test], matrix[test]),
+        "worst_slab": (
+            metrics.worst_slab_coverage(sets, y[test], matrix[test])
+            if len(test) >= SLAB_ROWS
+            else np.nan
+        ),
         "pieces": metrics.mean_count(sets),
     }
 

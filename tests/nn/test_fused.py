@@ -10,6 +10,10 @@ from torchcdp.nn.features import Features
 from torchcdp.nn.warp import Warp
 
 
+def grid_of(raw, warp, n):
+    return torch.from_numpy(fused.grid(raw[:, :, None].numpy(), warp, n)[:, 0])
+
+
 def test_features(generator):
     x = torch.randn(300, 3, generator=generator, dtype=torch.float64) + 1e9
     x[:, 1] = torch.randint(4, (300,), generator=generator)
@@ -25,7 +29,7 @@ def test_grid(generator, members, components, spread):
     warp.adapt(torch.randn(500, generator=generator).clamp(min=0))
     log_weight, location, scale = (part.flatten(1) for part in mixture.unpack(raw))
     expected = warp(mixture.quantiles(log_weight.exp() / members, location, scale, 129))
-    grid = fused.grid(raw[:, :, None], warp, 129)[:, 0]
+    grid = grid_of(raw, warp, 129)
     # Between two far modes the CDF is flat, and its inverse magnifies any rounding.
     assert (grid - expected).abs().quantile(0.999) < 2e-4
     assert (grid.diff() >= 0).all()
@@ -35,4 +39,4 @@ def test_grid(generator, members, components, spread):
 def test_a_broken_network_gives_nan():
     raw = torch.zeros(3, 2, 26)
     raw[1, 0, 0], raw[2, 1, 9] = math.nan, math.inf
-    assert fused.grid(raw[:, :, None], Warp(), 9)[:, 0].isnan().all(1).tolist() == [False, True, True]
+    assert grid_of(raw, Warp(), 9).isnan().all(1).tolist() == [False, True, True]

@@ -30,18 +30,18 @@ def apply(module: Features | Projection, x: Tensor) -> Tensor:
     """`module(x)` for float64 rows (B, d). Each row's result is the same in any batch."""
     features = module if isinstance(module, Features) else module.features
     inputs = np.empty((len(x), features.width), _f32)
-    _expand(x.contiguous().numpy(), features.constants.value.numpy(), features.ramps, inputs)
+    _expand(x.contiguous().numpy(), features.constants.numpy(), features.ramps, inputs)
     if isinstance(module, Features):
         return torch.from_numpy(inputs)
-    return torch.from_numpy(_multiply(inputs, module.coefficients.value.numpy()))
+    return torch.from_numpy(_multiply(inputs, module.coefficients.numpy()))
 
 
-def grid(raw: Tensor, warp: Warp, n: int) -> Tensor:
+def grid(raw: np.ndarray, warp: Warp, n: int) -> np.ndarray:
     """The warped quantiles (B, H, n) of the mean of the mixtures `raw` (B, members, H, 3 K + 2)."""
     rows, members, outputs, size = raw.shape
-    knots = warp.knots.value.numpy().reshape(outputs, -1)
-    result = raw.new_empty(rows, outputs, n, dtype=torch.float64)
-    over_rows(partial(_grid, *_constants(members, (size - 2) // 3, n), knots), raw.float(), result)
+    knots = warp.knots.numpy().reshape(outputs, -1)
+    result = np.empty((rows, outputs, n))
+    over_rows(partial(_grid, *_constants(members, (size - 2) // 3, n), knots), raw, result)
     return result
 
 

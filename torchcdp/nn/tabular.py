@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -132,7 +133,7 @@ class TabularNet(Head):
         for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
             assert weight is not None and bias is not None
             h = torch.baddbmm(bias, h.relu_() if i else h.to(weight), weight)
-        return h.unflatten(2, (self.config["outputs"] or 1, 3 * self.config["components"] + 2))
+        return h.view(*h.shape[:2], self.config["outputs"] or 1, 3 * self.config["components"] + 2)
 
     def _raw(self, features: Nest) -> Tensor:
         x = as_table(features)
@@ -144,7 +145,8 @@ class TabularNet(Head):
         return x
 
     def _grid(self, raw: Tensor) -> Tensor:
-        if _is_at_hand(raw) and self.weights[0].is_cpu and not torch.is_grad_enabled():
+        on_cpu = next(self.weights.parameters()).is_cpu
+        if on_cpu and _is_at_hand(raw) and not torch.is_grad_enabled():
             return self._fused_grid(raw)
         log_weight, location, scale = (p.movedim(0, -2).flatten(-2) for p in self._mixtures(raw))
         weight = log_weight.exp() / self.config["members"]
@@ -176,16 +178,19 @@ class TabularNet(Head):
 
         # CPU matrix products round a ragged remainder differently. Whole blocks have none,
         # so a row's grid does not depend on the batch that it is in.
-        x = x.detach().double()
-        padded = torch.nn.functional.pad(x, (0, 0, 0, -len(x) % _BLOCK))
-        raw = []
-        for rows in padded.split(_CHUNK):
-            inputs = self.inputs(rows, fused.apply).expand(self.config["members"], -1, -1)
-            raw.append(self._layers(inputs).transpose(0, 1))
-        grid = fused.grid(torch.cat(raw)[: len(x)], self.warp, self.config["quantiles"])
+        rows, members = x.shape[0], self.config["members"]
+        padded = np.zeros((rows + -rows % _BLOCK, x.shape[1]))
+        padded[:rows] = x.numpy(force=True)
+        size = 3 * self.config["components"] + 2
+        raw = np.empty((len(padded), members, self.config["outputs"] or 1, size), np.float32)
+        for top in range(0, rows, _CHUNK):
+            chunk = torch.from_numpy(padded[top : top + _CHUNK])
+            result = self._layers(self.inputs(chunk, fused.apply).expand(members, -1, -1))
+            raw[top : top + _CHUNK] = result.float().numpy().swapaxes(0, 1)
+        grid = fused.grid(raw[:rows], self.warp, self.config["quantiles"])
         if self.path is not None:
-            grid += fused.apply(self.path, x)[..., None]
-        return grid if self.config["outputs"] else grid[:, 0]
+            grid += fused.apply(self.path, torch.from_numpy(padded[:rows])).numpy()[..., None]
+        return torch.from_numpy(grid if self.config["outputs"] else grid[:, 0])
 
 
 def as_table(x: Nest) -> Tensor:

@@ -23,7 +23,7 @@ _FLEXIBLE, _SMOOTH = (0.4, 0.4), (2.0, 8.0)
 
 
 class Candidate(NamedTuple):
-    """Penalties on the inputs, and a way to see the labels: less their `shifts`, through the `warp`."""
+    """Penalties on the inputs, and a view of the labels: less `shifts`, through the `warp`."""
 
     penalties: tuple[float, float]
     warp: Warp

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
 _MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
-_CHUNK = 2048  # rows outside a training step
+_CHUNK = 4096  # labels at once, outside a training step
 
 
 class Table(NamedTuple):
@@ -63,6 +63,7 @@ class EnsembleTask(Task):
             x, y = torch.cat([x, more_x]), torch.cat([y, more_y])
             weights = F.pad(weights, (0, len(more_y)), value=1)
         self.plan = plan_for(n, folds.fit.shape[1], settings)
+        self.chunk = math.ceil(_CHUNK / y[0].numel())  # rows
 
         categories = table.encoding.categories if table.encoding else [0] * x.shape[1]
         times = table.encoding.times if table.encoding else []
@@ -137,7 +138,7 @@ class EnsembleTask(Task):
     def validate(self) -> Tensor:
         # One fold is too noisy to stop by, so a candidate's members stop together.
         members, held = self.sizing.members, self.folds.held
-        losses = torch.cat([self._losses(rows) for rows in held.split(_CHUNK, 1)], 1)
+        losses = torch.cat([self._losses(rows) for rows in held.split(self.chunk, 1)], 1)
         losses = losses.view(-1, members, held.shape[1], losses[0, 0].numel())
         if self.has_validation_rows:  # No member has seen them, so they can judge the ensemble.
             losses = math.log(members) - (-losses).logsumexp(1, keepdim=True)
@@ -170,5 +171,5 @@ class EnsembleTask(Task):
     def _grids(self, members: range, candidate: Candidate, rows: Tensor) -> Tensor:
         # The candidate's shifts left each row out, which its path did not.
         net = self.net.subset(members, candidate.warp, None)
-        grid = torch.cat([net(part) for part in self.x[rows.to(self.x.device)].split(_CHUNK)])
+        grid = torch.cat([net(part) for part in self.x[rows.to(self.x.device)].split(self.chunk)])
         return grid + candidate.shifts[rows, ..., None].to(grid.device)
