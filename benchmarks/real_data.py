@@ -96,7 +96,7 @@ def run(args: argparse.Namespace) -> None:
     done = {(record["data"], record["seed"], record["model"]) for record in load(args.results)}
     for name in args.data:
         x, y = read(name, args.folder)
-        splits = args.splits or (10 if len(y) < 1000 else 5 if len(y) < 5000 else 2)
+        splits = args.splits or (10 if len(y) < 5000 else 3)
         for seed in range(args.first_seed, args.first_seed + splits):
             for model in (model for model in args.models if (name, seed, model) not in done):
                 key = {"data": name, "rows": len(y), "seed": seed, "model": model}
@@ -169,7 +169,7 @@ def main() -> None:
     parser.add_argument(
         "--models", nargs="+", default=["torchcdp", *ORDINARY], choices=[*EFFORTS, *PEERS]
     )
-    parser.add_argument("--splits", type=int, help="for each table; by default 10, 5 or 2")
+    parser.add_argument("--splits", type=int, help="for each table; by default 10, or 3 if large")
     parser.add_argument("--first-seed", type=int, default=0, help="use 100 to try out changes")
     args = parser.parse_args()
     if args.data is None:
