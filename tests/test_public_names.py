@@ -15,6 +15,7 @@ PUBLIC = [
     "torchcdp.data.tables",
     "torchcdp.metrics",
     "torchcdp.nn",
+    "torchcdp.nn.backbones",
     "torchcdp.plots",
     "torchcdp.sklearn",
     "torchcdp.training",

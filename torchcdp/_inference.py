@@ -137,8 +137,8 @@ class Pass:
             grid = self.forecaster.infer(batch.x)
             batch.check_result(grid)
             if batch.y is not None:
-                batch = batch._replace(y=batch.y.to(grid.device))
                 check_outputs(grid, batch.y)
+                batch = batch._replace(y=batch.y.to(grid.device))
             # Cheaper than no_grad for many small calls; the stream's join gives ordinary tensors.
             with torch.inference_mode():
                 return task(grid, batch)

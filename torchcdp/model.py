@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchcdp import training
 from torchcdp._inference import Pass, traceable_ends
 from torchcdp._state import ModelState
 from torchcdp.inputs.checks import check_levels
@@ -16,8 +15,7 @@ from torchcdp.inputs.types import Inputs, Labels, Probabilities, Values
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state
-
-__all__ = ["ConformalRegressor", "load"]
+from torchcdp.training import Settings, fitting
 
 
 class ConformalRegressor(ModelState):
@@ -62,11 +60,11 @@ class ConformalRegressor(ModelState):
             FloatingPointError: If training diverges.
         """
         self._check_settings()
-        options, stream = training.Settings.from_keywords(settings), Stream(x, y, labelled=True)
+        options, stream = Settings.from_keywords(settings), Stream(x, y, labelled=True)
         schema = Schema.learn(stream.frame, stream.label_key, self.forecaster.frame_use)
         stream = stream.feeding(self.forecaster, schema)
         Pass(self.forecaster, stream, self.backend).note_training_rows()
-        fitted = training.fit(self.forecaster, stream, self.seed, options)
+        fitted = fitting.fit(self.forecaster, stream, self.seed, options)
         self._start_over(fitted.forecaster, schema, fitted.history)
         self._choose(fitted.grid, fitted.y, fitted.summaries)
         return self
@@ -211,6 +209,7 @@ class ConformalRegressor(ModelState):
             ValueError: For bad rows.
         """
         features, labels = one_batch(x, y, self.forecaster, self._schema, labelled=True)
+        assert labels is not None
         return self.forecaster.loss(features, labels, weights)
 
     def quantiles(
@@ -245,7 +244,7 @@ class ConformalRegressor(ModelState):
         return result if many else result[..., 0]
 
     def median(self, x: Inputs, *, batch_size: int | None = None) -> Tensor:
-        """`quantiles(x, 0.5)`: not calibrated, and not always inside the set."""
+        """`quantiles(x, 0.5, batch_size=...)`: not calibrated, and not always inside the set."""
         return self.quantiles(x, 0.5, batch_size=batch_size)
 
     def cdf(

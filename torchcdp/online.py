@@ -21,8 +21,6 @@ from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import plain_state
 
-__all__ = ["OnlineCalibrator"]
-
 
 class OnlineCalibrator:
     """Adaptive conformal inference on a calibrated model: predict, see the labels, update.

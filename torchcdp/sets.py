@@ -17,8 +17,6 @@ from torchcdp.inputs.devices import float64_device, for_float64
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["IntervalSet"]
-
 _PRINTED_ROWS = 8
 
 

@@ -377,3 +377,15 @@ def test_the_hint_for_an_encoding_is_right(save, encoding, towns):
 def test_a_stray_byte_does_not_garble_the_text_around_it(save):
     with pytest.raises(ValueError, match="line 2 is not UTF-8"):
         read_table(save("a,b\nZürich,".encode() + b"caf\xe9\nAyr,th\xe9\n"))
+
+
+def test_decimal_commas_is_set_by_reading_and_can_be_set_before(save):
+    table = Table(save(GERMAN))
+    assert not table.decimal_commas
+    table.read(["area"])
+    assert table.decimal_commas
+    table = Table(save("a\n4.500\n"))
+    assert table.read(["a"])[0]["a"][0] == 4.5
+    table.decimal_commas = True
+    with pytest.raises(ValueError, match="decimal"):
+        table.read(["a"])

@@ -105,7 +105,7 @@ def test_sample_weights_give_the_weighted_mean():
     [
         lambda: (nn.Linear(2, 8), MixtureHead(8, 2, 17, outputs=2)),
         lambda: (nn.Linear(2, 10), nn.Unflatten(1, (2, 5))),
-        lambda: (nn.Linear(2, 4), nn.Unflatten(1, (2, 2)), FromGaussian()),
+        lambda: (nn.Linear(2, 4), nn.Unflatten(1, (2, 2)), FromGaussian("softplus")),
     ],
     ids=["head", "plain", "adapter"],
 )

@@ -11,6 +11,7 @@ from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.conformal.rule import check_outputs
 from torchcdp.inputs.checks import as_labels, check_alpha, check_finite, check_flag, check_lengths
 from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.epochs.base import labels_of
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
@@ -107,7 +108,8 @@ class Baseline(ABC):
         if isinstance(model := self.model, ConformalRegressor) and isinstance(y, str | None):
             # x holds the labels. One pass reads both, since a loader may shuffle.
             stream = model._pass(Stream(x, y, labelled=True), batch_size).stream
-            grid, labels = stream.map(lambda batch: (model.forecaster.infer(batch.x), batch.y))
+            infer = model.forecaster.infer
+            grid, labels = stream.map(lambda batch: (infer(batch.x), labels_of(batch)))
             check_finite(grid, "quantiles")
             grid = grid.sort().values
         else:

@@ -38,7 +38,11 @@ def _join(lower: Tensor, upper: Tensor, used: Tensor, grid: Tensor, beyond: Tens
 
 
 class HPDSplit(Baseline):
-    """HPD-split: each row's highest-density region, of one calibrated mass for all rows."""
+    """HPD-split: each row's highest-density region, of one calibrated mass for all rows.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
+    """
 
     def _order(self, grid: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The mass that enters before each cell, and whether the cell fills from its left end."""

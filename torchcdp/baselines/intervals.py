@@ -35,6 +35,9 @@ class CQR(Baseline):
     """Conformalized quantile regression (Romano, Patterson and Candès, 2019).
 
     The quantiles at alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in y.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
     """
 
     def _ends(self, grid: Tensor, levels: Tensor) -> Tensor:
@@ -50,7 +53,11 @@ class CQR(Baseline):
 
 
 class Split(CQR):
-    """Plain split conformal: the predicted median, plus or minus one margin for all rows."""
+    """Plain split conformal: the predicted median, plus or minus one margin for all rows.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
+    """
 
     def _ends(self, grid: Tensor, levels: Tensor) -> Tensor:
         return _quantile(grid, levels, grid.new_tensor([0.5]))
@@ -60,6 +67,9 @@ class DCPQR(Baseline):
     """Distributional conformal prediction (Chernozhukov, Wüthrich and Zhu, 2021).
 
     The levels alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in probability.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
     """
 
     def _lower_level(self, grid: Tensor, levels: Tensor) -> Tensor:
@@ -80,7 +90,11 @@ class DCPQR(Baseline):
 
 
 class DCPQRStar(DCPQR):
-    """DCP-QR*: as `DCPQR`, but starting from each row's shortest interval of mass 1 - alpha."""
+    """DCP-QR*: as `DCPQR`, but starting from each row's shortest interval of mass 1 - alpha.
+
+    Args:
+        model, alpha, joint: As for `Baseline`.
+    """
 
     def _lower_level(self, grid: Tensor, levels: Tensor) -> Tensor:
         mass = 1 - self.alpha

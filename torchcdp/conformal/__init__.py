@@ -1,1 +1,1 @@
-"""Rules that turn calibration scores into thresholds."""
+"""Internal: rules that turn grids into scores, and calibration scores into thresholds."""

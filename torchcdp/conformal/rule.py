@@ -54,7 +54,8 @@ class SetRule:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         supports = [Support(**support) for support in saved["supports"]]
-        return cls(**saved | {"levels": GridLevels(saved["levels"]), "supports": supports})
+        parts: dict[str, Any] = {"levels": GridLevels(saved["levels"]), "supports": supports}
+        return cls(**saved | parts)
 
     def to_json(self) -> dict[str, Any]:
         saved = {part.name: getattr(self, part.name) for part in fields(self) if part.init}

@@ -236,7 +236,7 @@ class CrossConformalRegressor(nn.Module):
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return f"{type(self).__name__}({shown}, fitted={bool(self._models)})"
 
-    def _copies(self, count: int) -> nn.ModuleList:
+    def _copies(self, count: int) -> Any:
         return nn.ModuleList(copy.deepcopy(self._start) for _ in range(count))
 
     def _stream(self, x: Inputs) -> Stream:

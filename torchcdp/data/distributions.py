@@ -9,8 +9,6 @@ from torch import Tensor
 
 from torchcdp.sets import IntervalSet
 
-__all__ = ["Distribution", "NormalMixture", "ReluGaussian"]
-
 _TAIL = 9.0  # a standard normal has no mass beyond this, in float64
 
 

@@ -89,37 +89,43 @@ def _pairs(name: str, n: int, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def gaussian(n: int, seed: int = 0) -> Tensor:
-    """Labels (n,) from N(0, 1)."""
+    """Labels (n,) from N(0, 1), drawn by `seed`."""
     return _labels("gaussian", n, seed)
 
 
 def censored_gaussian(n: int, seed: int = 0) -> Tensor:
-    """Labels (n,) from N(1, 1) clipped to [0, 2], with mass 0.159 at each end."""
+    """Labels (n,) from N(1, 1) clipped to [0, 2], drawn by `seed`. Each end has mass 0.159."""
     return _labels("censored_gaussian", n, seed)
 
 
 def gaussian_mixture(n: int, seed: int = 0) -> Tensor:
-    """Labels (n,) from equal parts of N(-6, 0.01^2), N(0, 1) and N(8, 0.5^2)."""
+    """Labels (n,) from equal parts of N(-6, 0.01^2), N(0, 1) and N(8, 0.5^2), drawn by `seed`."""
     return _labels("gaussian_mixture", n, seed)
 
 
 def relu_gaussian(n: int, seed: int = 0) -> Tensor:
-    """Labels (n,) from a normal sent through a sum of seven ReLUs: four modes with sharp edges."""
+    """Labels (n,) from a normal sent through seven ReLUs, drawn by `seed`: four sharp modes."""
     return _labels("relu_gaussian", n, seed)
 
 
 def romano(n: int, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """x (n, 1) and y (n,) of Romano, Patterson and Candès (2019): noisy counts, 1 % outliers."""
+    """x (n, 1) and y (n,), drawn by `seed`: noisy counts with 1 % of outliers.
+
+    From Romano, Patterson and Candès (2019).
+    """
     return _pairs("romano", n, seed)
 
 
 def izbicki(n: int, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """x (n, 20) and y (n,) of Izbicki, Shimizu and Stern (2020): two modes, 19 noise features."""
+    """x (n, 20) and y (n,), drawn by `seed`: two modes, and 19 features that are noise.
+
+    From Izbicki, Shimizu and Stern (2020).
+    """
     return _pairs("izbicki", n, seed)
 
 
 def optimal_volume(name: str, coverage: float, k: int) -> float:
-    """The least volume of k intervals that hold `coverage` of the true distribution.
+    """The least volume of k intervals that hold `coverage` under the generator `name`.
 
     For "romano" and "izbicki" it is the mean over x, with that coverage at every x. The DP runs on
     a fine grid of true quantiles, so the result is good to about three digits.
@@ -137,10 +143,10 @@ def optimal_volume(name: str, coverage: float, k: int) -> float:
 
 
 def true_mass(name: str, sets: IntervalSet, x: Any = None) -> Tensor:
-    """The exact probability that a new label falls in each set, shaped like `sets`.
+    """The exact probability that a new label of the generator `name` falls in each set.
 
-    "romano" and "izbicki" need x (n, d) for sets of shape (n,) or (n, levels), and give the
-    conditional coverage of each row.
+    The result is shaped like `sets`. "romano" and "izbicki" need x (n, d) for sets of shape (n,) or
+    (n, levels), and give the conditional coverage of each row.
     """
     check_choice(name, "name", _NAMES)
     if name in _LABEL_ONLY:

@@ -17,7 +17,7 @@ from torchcdp.dp.scale import mass_position
 from torchcdp.dp.short_way import fall_back, optimal_runs, solved_runs
 from torchcdp.dp.tail import Tails
 from torchcdp.inputs.checks import as_real, check_choice, check_k, holds_data
-from torchcdp.inputs.devices import for_float64
+from torchcdp.inputs.devices import for_float64, move
 from torchcdp.sets import IntervalSet
 
 # Working memory, in bytes: for each edge of a grid, each label, and each slot of a set.
@@ -182,7 +182,7 @@ class Chain:
         self, ends: list[Tensor], edges: Tensor, top: Tensor, thresholds: _Thresholds
     ) -> None:
         """Add the tails in place. A set that reaches past its grid is one piece."""
-        limits = _as_tensor(thresholds).to(edges.device, non_blocking=True)
+        limits = move(_as_tensor(thresholds), edges.device)
         # A GPU would have to wait for this answer, which costs more than the tails do.
         if edges.is_cpu and holds_data(edges) and not (limits > top).any():
             return

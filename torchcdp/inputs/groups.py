@@ -50,6 +50,6 @@ def _plain(cell: Any) -> Group | None:
     if isinstance(cell, datetime.datetime) and cell.tzinfo is not None:
         cell = cell.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(cell, datetime.date | np.datetime64):
-        return _Moment(np.datetime64(cell, "ns").astype(np.int64))
+        return _Moment(np.array(cell, "datetime64[ns]").astype(np.int64))
     label = cell.item() if isinstance(cell, np.generic) else cell
     return label if isinstance(label, Group) else None

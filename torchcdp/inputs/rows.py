@@ -47,7 +47,7 @@ class Rows(NamedTuple):
 
 def as_source(x: Inputs, y: Labels, labelled: bool) -> Rows | Dataset | DataLoader:
     """Check what the user passed. Data in memory become `Rows`, and the rest is read later."""
-    data = x if isinstance(x, Tensor | DataLoader | Dataset) else as_pandas(x)
+    data: Any = x if isinstance(x, Tensor | DataLoader | Dataset) else as_pandas(x)
     if isinstance(data, DataLoader) or is_dataset(data):
         if y is not None and not isinstance(y, str):
             raise ValueError(

@@ -148,5 +148,5 @@ def _segments(column: "pd.Series") -> Iterator[tuple[str, np.ndarray]]:
 
 def _in_words(value: Any) -> str:
     if isinstance(value, (float, np.floating)):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e15 else f"{value:.4g}"
     return str(value).removesuffix(" 00:00:00")

@@ -72,7 +72,7 @@ class Head(nn.Module):
         return mean_loss(self._losses(self._raw(features), y), y, as_row_weights(weights, y))
 
     def adapt(self, y: Values) -> Self:
-        """Take what the head needs from the training labels `(n,)` or `(n, H)`; here, nothing."""
+        """Take what the head needs from the training labels y, `(n,)` or `(n, H)`: here, none."""
         return self
 
     def _raw(self, features: Any) -> Tensor:

@@ -36,7 +36,7 @@ _MODERATE = 10.0  # Labels within this factor of unit size are easy to learn as 
 class Forecaster(nn.Module):
     """A network, the levels of its quantiles, and the scale of its output.
 
-    With `net=None` it stands for the default network, which `training.fit` builds. `levels` (n,)
+    With `net=None` it stands for the default network, which `fit` builds. `levels` (n,)
     are the probabilities of the network's outputs; None means (i + 1/2) / n.
 
     >>> Forecaster(nn.Identity()).infer(torch.tensor([[1.0, 2.0]])).tolist()

@@ -95,7 +95,7 @@ class TabularNet(Head):
 
     def subset(self, members: range, warp: Warp, path: Projection | None) -> "TabularNet":
         """A network of some members, which ends in this warp and path."""
-        changes = {"members": len(members), "path": path.shape if path else None}
+        changes: dict[str, Any] = {"members": len(members), "path": path.shape if path else None}
         net = TabularNet(**self.config | changes)
         net.features, net.contrasts, net.warp, net.path = self.features, self.contrasts, warp, path
         for own, whole in zip(net.parameters(), self.parameters(), strict=True):

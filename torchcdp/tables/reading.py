@@ -69,6 +69,8 @@ class Table:
     Attributes:
         columns: The names of the columns. One with no name is found as `column_1` and so on.
         conventions: How the columns that were read are written, as plain data for JSON.
+        decimal_commas: Whether decimal commas are in use, so that `1.234` may be a thousand.
+            Reading a file that has them sets it.
 
     Raises:
         FileNotFoundError: If there is nothing at `path`.
@@ -102,7 +104,9 @@ class Table:
             raise FileNotFoundError(f"there is no file at {self.path.absolute()}")
         words = [missing] if isinstance(missing, str | int | float) else missing
         mark = _DECIMALS[decimal]
-        self._new_parser = partial(Parser, mark, day_first, list(map(str, words)), like or {})
+        self._new_parser = partial(Parser, mark, day_first, list(map(str, words)))
+        self._like = dict(like or {})
+        self.decimal_commas = mark == "," or bool(self._like.get("decimal_commas"))
         self.conventions: dict[str, Any] = {}
         with self._named():
             self._file = open_file(self.path, encoding, separator, header_line, sheet, mark or ".")
@@ -133,7 +137,7 @@ class Table:
     def read(
         self, columns: Sequence[str], *, text: Sequence[str] = (), verbatim: Sequence[str] = ()
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Read every row at once, with text as categories. See `chunks`."""
+        """Read every row at once. `columns`, `text` and `verbatim` are as for `chunks`."""
         for values, copies in self.chunks(columns, text=text, verbatim=verbatim):
             return values, copies
         raise ValueError(f"{self.path}: there are column names but no rows")
@@ -166,8 +170,10 @@ class Table:
         with self._named():
             whole = list(self._regrouped(needed, None)) if detect_text else []
             unlabelled = {name: column for name, column in parsed.items() if column not in labels}
-            parser, first_pass = self._new_parser(), whole or self._regrouped(needed, size)
+            parser = self._new_parser(self._like | {"decimal_commas": self.decimal_commas})
+            first_pass = whole or self._regrouped(needed, size)
             self.conventions = parser.survey(unlabelled, first_pass, self._file, detect_text)
+            self.decimal_commas |= self.conventions["decimal_commas"]
             for places, chunk in whole or self._regrouped(needed, size):
                 index = pd.RangeIndex(len(places))
                 values = {n: parser.parse(n, chunk[c], c in labels) for n, c in parsed.items()}

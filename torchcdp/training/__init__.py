@@ -1,6 +1,5 @@
-"""Fitting a forecaster: settings, the loop, and checkpoints."""
+"""The settings of `fit`. The modules here, such as the loop and checkpoints, are internal."""
 
-from torchcdp.training.fitting import Fitted, fit
 from torchcdp.training.settings import Settings
 
-__all__ = ["Fitted", "Settings", "fit"]
+__all__ = ["Settings"]

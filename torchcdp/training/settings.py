@@ -75,7 +75,7 @@ class Settings:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
-        """Build the settings, or raise a TypeError that lists the known names."""
+        """Build the settings from `keywords`, or raise a TypeError that lists the known names."""
         known = [field.name for field in fields(cls)]
         if unknown := [repr(name) for name in keywords if name not in known]:
             raise TypeError(

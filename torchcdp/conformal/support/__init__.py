@@ -14,13 +14,3 @@ from torchcdp.conformal.support.options import (
     choose_supports,
 )
 from torchcdp.conformal.support.sets import Support
-
-__all__ = [
-    "BoundsOption",
-    "LabelSummary",
-    "StepOption",
-    "Support",
-    "check_bounds",
-    "check_step",
-    "choose_supports",
-]

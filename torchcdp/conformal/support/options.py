@@ -124,8 +124,10 @@ def _is_pair(value: Any) -> bool:
 
 
 def _check_one_bounds(bounds: Any) -> _Bounds:
-    if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
-        return bounds
+    if bounds is None:
+        return None
+    if isinstance(bounds, str) and bounds == "auto":
+        return "auto"
     if _is_pair(bounds):
         low = -math.inf if bounds[0] is None else float(bounds[0])
         high = math.inf if bounds[1] is None else float(bounds[1])
@@ -138,8 +140,10 @@ def _check_one_bounds(bounds: Any) -> _Bounds:
 
 
 def _check_one_step(step: Any) -> _Step:
-    if step is None or (isinstance(step, str) and step == "auto"):
-        return step
+    if step is None:
+        return None
+    if isinstance(step, str) and step == "auto":
+        return "auto"
     if _is_number(step) and 0 < step < math.inf:
         return float(step)
     raise ValueError(

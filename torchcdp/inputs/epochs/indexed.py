@@ -94,7 +94,8 @@ class IndexedEpochs(Epochs):
         for _ in range(2):
             with seeded(self.seed, Part.SURVEY):
                 (batch,) = self.reader.read([rows])
-            readings.append([digest(part, len(labels_of(batch))) for part in batch[:2]])
+            y = labels_of(batch)
+            readings.append([digest(batch.x, len(y)), digest(y, len(y))])
         # What differs between two readings, such as an unseeded augmentation, tells nothing.
         steady = [first for first, second in zip(*readings, strict=True) if first == second]
         own = digest(self._indices, len(self._indices)), steady

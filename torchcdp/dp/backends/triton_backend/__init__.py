@@ -73,7 +73,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
     slots, dtype = triton.next_power_of_2(k), index_dtype(most)
     # A tile has a state for each skip and budget, and as many rows as then fit.
-    tile = _TILE // 2  # Each element keeps several values in registers.
+    tile = _TILE * 2 // start.element_size()  # Each element keeps several values in registers.
     states = max(min(triton.next_power_of_2(skips * k), tile), slots, 16)
     entries, border_entries = most * skips * k, 2 * most * k * (skips * k > states // k * k)
     row_bytes = entries * dtype.itemsize + border_entries * start.element_size()
