@@ -1,6 +1,6 @@
-"""The figures of docs/targets.md, docs/online.md and docs/small-data.md.
+"""The figures of targets.md, network.md, online.md and small-data.md in docs/.
 
-    python benchmarks/targets.py [positive counts extreme_level random_walk drift small_tables]
+    python benchmarks/targets.py [CASE ...]    # `CASES`, below, lists them
 
 But for `drift`, every model is the default network with its default settings.
 """
@@ -8,13 +8,21 @@ But for `drift`, every model is the default network with its default settings.
 import sys
 
 import numpy as np
+import pandas as pd
+import real_peers
 import real_tables
 import torch
 from markdown_table import print_table
 from scipy import stats
 
-from torchcdp import ConformalRegressor, IntervalSet, OnlineCalibrator, baselines, metrics
-from torchcdp.cross import CrossConformalRegressor
+from torchcdp import (
+    ConformalRegressor,
+    CrossConformalRegressor,
+    IntervalSet,
+    OnlineCalibrator,
+    baselines,
+    metrics,
+)
 
 # Many rows calibrate and test, so that neither adds much noise.
 TRAIN, CALIBRATION, TEST = slice(4000), slice(4000, 24_000), slice(24_000, 44_000)
@@ -99,6 +107,43 @@ def random_walk(random: np.random.Generator) -> None:
     print_table(["sets", "size over Bonferroni's", "whole paths"], rows, "A six-step random walk")
 
 
+def default_sets(x: pd.DataFrame, y: np.ndarray, rows: real_tables.Split) -> IntervalSet:
+    model = ConformalRegressor(check_shift=False)
+    model.fit(x.iloc[rows.train], y[rows.train], progress=False)
+    return model.calibrate(x.iloc[rows.calibration], y[rows.calibration]).predict(x.iloc[rows.test])
+
+
+def spectra(random: np.random.Generator) -> None:
+    """A large offset and slope, plus four small bumps, of which one's height is the target."""
+    places, trials = np.linspace(0, 1, 100), []
+    bumps = np.exp(-(((places - np.array([[0.2], [0.4], [0.6], [0.8]])) / 0.08) ** 2))
+    for seed in range(10):
+        heights, (offset, slope) = random.uniform(size=(200, 4)), random.normal(size=(2, 200, 1))
+        x = offset + slope * places + 0.05 * heights @ bumps + 1e-4 * random.normal(size=(200, 100))
+        y, rows = 10 * heights[:, 1] + 0.2 * random.normal(size=200), real_tables.split(200, seed)
+        lower, upper = real_peers.ridge(x, y, rows, seed)
+        ridge = IntervalSet(torch.tensor(lower)[:, None], torch.tensor(upper)[:, None])
+        both = default_sets(pd.DataFrame(x), y, rows), ridge
+        trials.append([[metrics.mean_volume(s), metrics.coverage(s, y[rows.test])] for s in both])
+    ours, ridge = np.mean(trials, 0)
+    table = [["default", *three(*ours)], ["ridge", *three(*ridge)]]
+    print_table(["model", "size", "coverage"], table, "200 spectra of 100 columns; ten draws")
+
+
+def trend(random: np.random.Generator) -> None:
+    """Two years of days with a weekly pattern and standard normal noise, split in time order."""
+    day, table = np.arange(730), []
+    x = pd.DataFrame({"date": pd.date_range("2022-01-03", periods=len(day))})
+    rows, week = real_tables.Split(*np.split(day, [408, 584])), np.array([0, 1, 2, 1, 0, -4, -6])
+    for rise in 0.1, 0:
+        ys = [50 + rise * day + week[day % 7] + random.normal(size=len(day)) for _ in range(10)]
+        sets = IntervalSet.cat([default_sets(x, y, rows) for y in ys])
+        size = metrics.mean_volume(sets) / (2 * stats.norm.ppf(0.95))
+        coverage = metrics.coverage(sets, np.concatenate([y[rows.test] for y in ys]))
+        table.append([rise, *three(size, coverage)])
+    print_table(["rise a day", "size over the optimum", "coverage"], table, "A trend; ten draws")
+
+
 def drift(random: np.random.Generator) -> None:
     time, grids = np.arange(5000), np.tile(stats.norm.ppf((np.arange(129) + 0.5) / 129), (5000, 1))
     model = ConformalRegressor(torch.nn.Identity()).calibrate(grids[:500], random.normal(size=500))
@@ -144,7 +189,9 @@ def three(*values: float) -> list[str]:
     return [f"{value:.3f}" for value in values]
 
 
+CASES = positive, counts, extreme_level, random_walk, spectra, trend, drift, small_tables
+
 if __name__ == "__main__":
-    for case in positive, counts, extreme_level, random_walk, drift, small_tables:
+    for case in CASES:
         if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
             case(np.random.default_rng(0))

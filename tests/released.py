@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torch import nn
 
-from torchcdp.nn import MixtureHead, QuantileHead
+from torchcdp.nn import FromGaussian, MixtureHead, QuantileHead
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -32,3 +32,11 @@ def make_net(name):
         "headless": lambda: nn.Linear(8, 5),
     }
     return nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.ReLU(), last[kind]())
+
+
+# Version 2's files, with the network that each needs.
+NETS_2 = {
+    "joint": lambda: None,
+    "cross": lambda: None,
+    "adapter": lambda: nn.Sequential(nn.Linear(3, 2), FromGaussian("softplus")),
+}

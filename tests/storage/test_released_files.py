@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from released import CASES, FIXTURES, make_net
+from released import CASES, FIXTURES, NETS_2, make_net
 from safetensors.torch import load_file
 
 import torchcdp
 
-V1 = FIXTURES / "v1"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 
 
 @pytest.fixture(scope="module")
@@ -37,5 +37,23 @@ def test_version_1_models(name, saved_again, expected, tmp_path):
 
 def test_version_1_online_calibrator(expected):
     online = torchcdp.OnlineCalibrator.load(V1 / "online.safetensors", net=make_net("mixture"))
+    sets = online.replay(expected["x"], expected["y"])
+    np.testing.assert_allclose(sets, expected["online.sets"], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", NETS_2)
+def test_version_2_models(name):
+    expected = load_file(V2 / "expected.safetensors")
+    model, x = torchcdp.load(V2 / f"{name}.safetensors", net=NETS_2[name]()), expected["x"]
+    results = {"sets": model.predict(x, [0.02, 0.1, 0.5])}
+    if name != "cross":
+        results["quantiles"] = model.quantiles(x, [0.1, 0.9], calibrated=True)
+    for kind, result in results.items():
+        np.testing.assert_allclose(result, expected[f"{name}.{kind}"], rtol=2e-3, atol=2e-4)
+
+
+def test_version_2_online_calibrator():
+    expected = load_file(V2 / "expected.safetensors")
+    online = torchcdp.OnlineCalibrator.load(V2 / "online.safetensors", net=NETS_2["adapter"]())
     sets = online.replay(expected["x"], expected["y"])
     np.testing.assert_allclose(sets, expected["online.sets"], rtol=1e-3, atol=1e-4)
