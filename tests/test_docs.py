@@ -15,7 +15,8 @@ def examples(page):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(page.name, examples(page))
+    monkeypatch.syspath_prepend(ROOT)  # The README is read in a clone, and imports from examples/.
+    run_examples(page.name, [code.replace("epochs=150", "epochs=2") for code in examples(page)])
 
 
 def anchors(page):
