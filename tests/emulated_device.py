@@ -99,7 +99,7 @@ class Record:
 def emulated_device(float64=True):
     """Make `DEVICE` usable, and yield the `Record` of all that runs inside."""
     if _libraries is None:
-        raise SkipTest("the emulated device would displace this machine's real one")
+        raise SkipTest("the emulated device needs a newer torch than 2.9, and no real device")
     swapping = torch.__future__.get_swap_module_params_on_conversion()
     # `Module.to` cannot otherwise change the class of a parameter.
     torch.__future__.set_swap_module_params_on_conversion(True)
@@ -251,7 +251,7 @@ def _caller():
     return f"{frame.f_globals['__name__']}:{frame.f_lineno}" if frame else "outside torchcdp"
 
 
-class _Module(backend_registration._DummyBackendModule):
+class _Module(getattr(backend_registration, "_DummyBackendModule", object)):
     """What torch asks of `torch.emulated`. Random numbers come from the CPU's generator."""
 
     def is_available(self):
@@ -297,4 +297,5 @@ def _register():
 
 
 # On import, since autograd counts the devices once, at its first backward pass.
-_libraries = None if torch.accelerator.is_available() else _register()
+_possible = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+_libraries = _register() if _possible and not torch.accelerator.is_available() else None

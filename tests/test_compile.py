@@ -103,10 +103,16 @@ def test_every_back_end_compiles_to_one_call(rows, backend, objective):
     assert len(graph) < 25
 
 
-def test_inductor_keeps_results_and_errors(rows, monkeypatch):
-    # Probing the C++ compiler and precompiling headers would take most of this file's time.
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
-    monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False)
+@pytest.fixture
+def quick_inductor():
+    """Probing the C++ compiler and precompiling headers would take most of this file's time."""
+    from torch._inductor import config
+
+    with config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}):
+        yield
+
+
+def test_inductor_keeps_results_and_errors(rows, quick_inductor):
     model, x = calibrated(rows), rows[0]
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for size in (60, 11):

@@ -35,6 +35,8 @@ def load(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(caching.config, "CACHE_DIR", "")
 
+    (tmp_path / "_edited_kernel.py").write_text(KERNEL)
+
     def forget():
         for name in "_edited_kernel", "_edited_parts", "_edited_factor":
             sys.modules.pop(f"torchcdp.{name}", None)
@@ -44,7 +46,6 @@ def load(tmp_path, monkeypatch):
 
     def load(offset=1, operator="*", factor=3):
         forget()
-        (tmp_path / "_edited_kernel.py").write_text(KERNEL)
         (tmp_path / "_edited_parts.py").write_text(PARTS.format(offset=offset, operator=operator))
         (tmp_path / "_edited_factor.py").write_text(f"FACTOR = {factor}")
         importlib.invalidate_caches()

@@ -14,7 +14,8 @@ from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.stream import Stream
 from torchcdp.nn import MixtureHead
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.training import Settings, fit
+from torchcdp.training import Settings
+from torchcdp.training.fitting import fit
 from torchcdp.training.checkpoint import Checkpoint, ForeignCheckpoint
 
 RNG = np.random.default_rng(0)

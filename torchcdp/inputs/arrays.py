@@ -16,7 +16,7 @@ def as_array(value: Any) -> np.ndarray:
     """A dense array. Whole numbers keep their type unless one of them is missing."""
     if is_sparse(value):
         return value.toarray()
-    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+    if isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
     if np.ma.is_masked(value):
         holds_nan = {"f": value.dtype, "O": object, "U": object}.get(value.dtype.kind, float)

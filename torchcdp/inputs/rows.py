@@ -83,9 +83,10 @@ def split_item(item: Any, label_key: str | None, labelled: bool) -> Rows:
 
 def whole(x: Inputs, y: Labels) -> tuple[Any, Any]:
     """x and y of a single batch, in which a list or tuple of tensors may be a loader's nest."""
-    if isinstance(x, DataLoader | Dataset):
+    # The compiler of torch 2.9 cannot trace `isinstance` with a union.
+    if isinstance(x, (DataLoader, Dataset)):
         raise TypeError(f"x must be one batch, got a {type(x).__name__}; loop over it")
-    if not isinstance(x, list | tuple):
+    if not isinstance(x, (list, tuple)):
         return _take_labels(as_pandas(x), y)
     if all(isinstance(part, Tensor) and part.shape == x[0].shape for part in x):
         are_rows = y is None or len(x) == len(y)  # type: ignore[arg-type]

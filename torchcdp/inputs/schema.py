@@ -95,7 +95,7 @@ def _leaf_as_tensor(leaf: Any) -> Any:
     """Numbers become a tensor. Constants and text are the network's own business."""
     if not leaves(leaf):
         return leaf
-    if isinstance(leaf, list | tuple | np.ndarray) and len(leaf) and isinstance(leaf[0], str):
+    if isinstance(leaf, (list, tuple, np.ndarray)) and len(leaf) and isinstance(leaf[0], str):
         return leaf
     return _as_tensor(as_pandas(leaf))
 

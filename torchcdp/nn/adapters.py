@@ -71,7 +71,7 @@ class FromGaussian(Head):
 
     def _raw(self, features: Any) -> Tensor:
         takes = "FromGaussian takes a mean and a spread"
-        if isinstance(features, tuple | list) and len(features) == 2:
+        if isinstance(features, (tuple, list)) and len(features) == 2:
             parts = torch.broadcast_tensors(*[_per_output(part, takes) for part in features])
             features = torch.stack(parts, -1)
         features = _per_output(features, takes, last=2)

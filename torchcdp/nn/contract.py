@@ -114,7 +114,7 @@ class Deferred:
 
 
 def _worked_out(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return type(value)([_worked_out(part) for part in value])
     if isinstance(value, dict):
         return {key: _worked_out(part) for key, part in value.items()}

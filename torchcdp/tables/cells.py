@@ -75,7 +75,7 @@ def clean(cells: pa.Array, missing: Sequence[str]) -> pa.Array:
         cells = _normalize(pc.utf8_trim(cells, _SPACE + "\xa0\u200b\u202f\u3000"), "NFC")
     elif any(space in others for space in _SPACE.encode()):
         cells = pc.ascii_trim(cells, _SPACE)
-    return pc.if_else(pc.is_in(cells, pa.array([*MISSING, *missing])), _NULL, cells)
+    return _nulled(cells, np.asarray(pc.is_in(cells, pa.array([*MISSING, *missing]))))
 
 
 def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -112,6 +112,11 @@ def without_unit(cells: pa.Array, unit: str) -> pa.Array:
     stem = re.escape(unit) if len(unit) < 4 else re.escape(unit.removesuffix("s")) + "s?"
     case = "" if unit[0] in "mM" else "(?i)"  # Milli and mega differ only in case.
     return pc.replace_substring_regex(cells, rf"{case}(\d) ?{stem}$", r"\1")
+
+
+def _nulled(cells: pa.Array, where: np.ndarray) -> pa.Array:
+    # In many releases of Arrow, `if_else` with a null garbles the text of a slice; a copy is safe.
+    return pc.if_else(where, _NULL, compact(cells)) if where.any() else cells
 
 
 def _read_grouped(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -164,7 +169,7 @@ def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
         cells = pa.Array.from_buffers(cells.type, len(cells), [*cells.buffers()[:2], swapped])
     with suppress(pa.ArrowInvalid):
         return _cast(cells, pa.float64())
-    return _cast(pc.if_else(matches(cells, _PLAIN), cells, _NULL), pa.float64())
+    return _cast(_nulled(cells, ~matches(cells, _PLAIN)), pa.float64())
 
 
 def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray:

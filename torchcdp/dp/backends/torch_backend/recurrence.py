@@ -8,7 +8,6 @@ from contextlib import nullcontext
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcdp.dp.backends.torch_backend.launches import constant, scan
 from torchcdp.dp.backends.traceback_size import check_traceback
@@ -75,9 +74,9 @@ def _scanned_costs(start: Tensor | None, extend: Tensor, height: int, skips: int
     # Both states are (skips, k, B). `best` lets the last item be skipped, and `running` does not.
     def step(running: Tensor, best: Tensor, *item: Tensor) -> list[Tensor]:
         as_first, as_later, fresh = item
-        fewer = pad(best[:, :-1], (0, 0, 1, 0), value=math.inf).masked_fill(fresh, 0)
+        fewer = _after_inf(best[:, :-1], 1).masked_fill(fresh, 0)
         running = torch.minimum(running + as_later, fewer + as_first)
-        best = running.minimum(pad(best[:-1], (0, 0, 0, 0, 1, 0), value=math.inf))
+        best = running.minimum(_after_inf(best[:-1], 0))
         return [running, best, running.clone()]
 
     # Where as many items were skipped as came before, none is covered, which costs nothing.
@@ -90,7 +89,13 @@ def _scanned_costs(start: Tensor | None, extend: Tensor, height: int, skips: int
     by_item = scan(step, nothing, inputs)
     covered, skipped = (torch.arange(n, device=extend.device) for n in (height - 1, skips))
     last_item = (covered[:, None] + skipped).clamp(max=length - 1)
-    return pad(by_item[last_item, skipped], (0, 0, 0, 0, 0, 0, 1, 0), value=math.inf)
+    return _after_inf(by_item[last_item, skipped], 0)
+
+
+def _after_inf(costs: Tensor, axis: int) -> Tensor:
+    """Put infinite costs first along an axis. In torch 2.9, `pad` refuses a batch of no rows."""
+    shape = [1 if i == axis else size for i, size in enumerate(costs.shape)]
+    return torch.cat([costs.new_full(shape, math.inf), costs], axis)
 
 
 def _trace(costs: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
@@ -102,7 +107,8 @@ def _trace(costs: Tensor, extend: Tensor, queries: Tensor) -> Tensor:
     choices = torch.arange(skips, device=costs.device)[:, None]
     before = torch.arange(height - 1, dtype=torch.int32, device=costs.device)[:, None]
     # By items covered and skipped. Not `as_strided`: Inductor may lay out the rows another way.
-    widths = pad(extend, (0, 0, 0, height + skips - 2 - items)).unfold(0, skips, 1).transpose(1, 2)
+    padded = torch.cat([extend, extend.new_zeros(height + skips - 2 - items, rows)])
+    widths = padded.unfold(0, skips, 1).transpose(1, 2)
     skipped, runs = items - count, []
     for remaining in reversed(range(k)):
         layer = (layer - 1).clamp(min=0)

@@ -27,7 +27,8 @@ def walk(
     anchored = tl.load(runs + row * 2 * k + end, real & (end < 2 * k), items).to(tl.int32)
     widths += row * items
     for growing in tl.static_range(2):
-        at, (way, room) = anchored, freedom(anchored, items, growing, ENDS)
+        at = anchored
+        way, room = freedom(at, items, growing, ENDS)
         for done in range(steps - shrinks if growing else shrinks):
             cell = at + tl.minimum(way, 0)
             width = tl.load(widths + cell, real & (room > 0), 0.0)
