@@ -66,7 +66,12 @@ def test_a_wrapped_network_keeps_its_likelihood_after_it_has_predicted(wrap):
         lambda: FromGaussian("log_sigma"),
         lambda: FromBins([0, 5, 9]),
         lambda: nn.Sequential(nn.Linear(2, 1), FromPoint()),
-        Normal,
+        pytest.param(
+            Normal,
+            marks=pytest.mark.skipif(
+                torch.__version__ < "2.10", reason="Dynamo cannot list an object's attributes"
+            ),
+        ),
         nn.Identity,
     ],
 )

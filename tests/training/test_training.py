@@ -15,8 +15,8 @@ from torchcdp.inputs.stream import Stream
 from torchcdp.nn import MixtureHead
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.training import Settings
-from torchcdp.training.fitting import fit
 from torchcdp.training.checkpoint import Checkpoint, ForeignCheckpoint
+from torchcdp.training.fitting import fit
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100, 2))
