@@ -1,5 +1,8 @@
 """Predict the angle by which a handwritten digit was turned.
 
+    pip install scikit-learn
+    python examples/digits.py
+
 Many digits look alike upside down, so a good set is a few short arcs, far apart. The images are
 scikit-learn's copy of the UCI optical digits, by E. Alpaydin and C. Kaynak.
 """

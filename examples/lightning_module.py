@@ -1,5 +1,8 @@
 """Train under Lightning with mixed precision and weight averaging, then calibrate and reload.
 
+    pip install lightning scikit-learn
+    python examples/lightning_module.py
+
 The data are scikit-learn's copy of the diabetes study of Efron, Hastie, Johnstone and Tibshirani.
 """
 
