@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import torch
 from markdown_table import print_table
-from real_peers import ALPHA, ORDINARY, PEERS, Ends, as_matrix
+from real_peers import ALPHA, ORDINARY, PEERS, as_matrix, intervals
 from real_tables import FILES, PACKAGED, Split, read, split
 
 import torchcdp
@@ -44,11 +44,6 @@ def ours(
     for method, (k, objective) in (methods | {"marginal": (K, "marginal")}).items():
         model.k, model.objective = k, objective
         yield method, model.calibrate(*calibration).predict(test), seconds
-
-
-def intervals(ends: Ends) -> IntervalSet:
-    """One interval a row, empty where the ends cross."""
-    return IntervalSet.union(*(torch.from_numpy(end)[:, None] for end in ends))
 
 
 def measure(sets: IntervalSet, y: np.ndarray, matrix: np.ndarray, test: np.ndarray) -> dict:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from real_tables import Split
 
+from torchcdp import IntervalSet
 from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.inputs.encoding import Encoding
 
@@ -28,6 +29,11 @@ def as_matrix(x: pd.DataFrame, train: np.ndarray) -> np.ndarray:
         if missing[train].any():
             columns.append(missing)
     return np.column_stack(columns).astype(float)
+
+
+def intervals(ends: Ends) -> IntervalSet:
+    """One interval a row, empty where the ends cross."""
+    return IntervalSet.union(*(torch.from_numpy(end)[:, None] for end in ends))
 
 
 def _conformalize(

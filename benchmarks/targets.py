@@ -121,8 +121,7 @@ def spectra(random: np.random.Generator) -> None:
         heights, (offset, slope) = random.uniform(size=(200, 4)), random.normal(size=(2, 200, 1))
         x = offset + slope * places + 0.05 * heights @ bumps + 1e-4 * random.normal(size=(200, 100))
         y, rows = 10 * heights[:, 1] + 0.2 * random.normal(size=200), real_tables.split(200, seed)
-        lower, upper = real_peers.ridge(x, y, rows, seed)
-        ridge = IntervalSet(torch.tensor(lower)[:, None], torch.tensor(upper)[:, None])
+        ridge = real_peers.intervals(real_peers.ridge(x, y, rows, seed))
         both = default_sets(pd.DataFrame(x), y, rows), ridge
         trials.append([[metrics.mean_volume(s), metrics.coverage(s, y[rows.test])] for s in both])
     ours, ridge = np.mean(trials, 0)

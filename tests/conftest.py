@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 import torch
@@ -17,6 +18,12 @@ def backend(request):
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(0)
+
+
+def code_blocks(page, language="python"):
+    """The fenced blocks of one language in a Markdown file."""
+    pattern = rf"^```{language}\n(.*?)^```"
+    return re.findall(pattern, page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 def run_examples(page, examples):

@@ -2,21 +2,17 @@ import re
 from pathlib import Path
 
 import pytest
-from conftest import run_examples
+from conftest import code_blocks, run_examples
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT)  # The README is read in a clone, and imports from examples/.
-    run_examples(page.name, [code.replace("epochs=150", "epochs=2") for code in examples(page)])
+    run_examples(page.name, [code.replace("epochs=150", "epochs=2") for code in code_blocks(page)])
 
 
 def anchors(page):

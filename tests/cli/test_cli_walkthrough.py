@@ -1,35 +1,31 @@
 """The walkthrough's commands run as written, but for a shorter training."""
 
 import json
-import re
 import shlex
 from pathlib import Path
 
 import pandas as pd
 from commands import SMALL, call
-from conftest import run_examples
+from conftest import code_blocks, run_examples
 
 from torchcdp.cli import predict, train
 
-PAGE = (Path(__file__).parents[2] / "docs" / "walkthrough.md").read_text("utf-8")
-
-
-def blocks(language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL)
+PAGE = Path(__file__).parents[2] / "docs" / "walkthrough.md"
 
 
 def test_the_walkthrough(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(train, "draw_report", lambda *_: None)
-    run_examples("walkthrough.md", blocks("python"))
-    first, second, third = (shlex.split(block.replace("\\\n", ""))[1:] for block in blocks("sh"))
+    run_examples("walkthrough.md", code_blocks(PAGE))
+    commands = [block.replace("\\\n", "") for block in code_blocks(PAGE, "sh")]
+    first, second, third = (shlex.split(command)[1:] for command in commands)
 
     call(train, *first, *SMALL, "trainer=quick")
-    assert " ".join(blocks("text")[0].split()) in capsys.readouterr().err
+    assert " ".join(code_blocks(PAGE, "text")[0].split()) in capsys.readouterr().err
     call(train, *second, *SMALL, "trainer=quick")
     assert "warning" not in capsys.readouterr().err
     rows = json.loads(Path("out/metrics.json").read_text())["rows"]
-    assert all(f"{count:,}" in PAGE for count in rows.values())
+    assert all(f"{count:,}" in PAGE.read_text("utf-8") for count in rows.values())
 
     call(predict, *third)
     sets = pd.read_csv("sets.csv")

@@ -370,7 +370,7 @@ def test_long_cells_are_read_and_endless_lines_refused(save):
 )
 def test_the_hint_for_an_encoding_is_right(save, encoding, towns):
     content = "n,town\n" + "".join(f"1,{town}\n" for town in towns.split() * 5)
-    with pytest.raises(ValueError, match=f"reads right: .*{encoding} '{towns[:2]}"):
+    with pytest.raises(ValueError, match=f"reads right: {encoding} '{towns[:2]}"):
         read_table(save(content.encode(encoding)))
 
 

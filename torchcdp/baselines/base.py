@@ -11,8 +11,7 @@ from torchcdp.conformal.ranks import conformal_threshold
 from torchcdp.conformal.rule import check_outputs
 from torchcdp.inputs.checks import as_labels, check_alpha, check_finite, check_flag, check_lengths
 from torchcdp.inputs.devices import for_float64
-from torchcdp.inputs.epochs.base import labels_of
-from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.stream import Stream, labels_of
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
 from torchcdp.sets import IntervalSet, stack_sets

@@ -146,7 +146,7 @@ class CrossConformalRegressor(nn.Module):
                 # One fold may have too few rows for alpha where all of them have enough.
                 warnings.filterwarnings("ignore", ".*the sets are the whole line")
                 model.calibrate(*folds.held_out(fold))
-        self._models, self._pooled = models, None
+        self._models, self._pooled = nn.ModuleList(models), None
         folds.remove_checkpoints()
         self._scores().warn_if_unbounded(self.alpha)
         return self
@@ -224,7 +224,7 @@ class CrossConformalRegressor(nn.Module):
             FileNotFoundError, ValueError: As `torchcdp.load` does.
         """
         entries, cross = file.read(path, "cross"), cls(net=net)
-        cross._models = cross._copies(file.unpack(entries["settings"])["models"])
+        cross._models = nn.ModuleList(cross._copies(file.unpack(entries["settings"])["models"]))
         try:
             load_plain_state(cross, entries)
         except RuntimeError as error:
@@ -236,8 +236,8 @@ class CrossConformalRegressor(nn.Module):
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return f"{type(self).__name__}({shown}, fitted={bool(self._models)})"
 
-    def _copies(self, count: int) -> Any:
-        return nn.ModuleList(copy.deepcopy(self._start) for _ in range(count))
+    def _copies(self, count: int) -> list[ConformalRegressor]:
+        return [copy.deepcopy(self._start) for _ in range(count)]
 
     def _stream(self, x: Inputs) -> Stream:
         """New rows, for all models to read. One of them is enough to warn of a shift."""
@@ -283,5 +283,5 @@ class CrossConformalRegressor(nn.Module):
         for name in _PLAIN:
             setattr(self, name, settings[name])
         if len(self._models) != settings["models"]:
-            self._models = self._copies(settings["models"])
+            self._models = nn.ModuleList(self._copies(settings["models"]))
         self._pooled = None

@@ -49,6 +49,11 @@ class Batch(NamedTuple):
             )
 
 
+def labels_of(batch: Batch) -> Tensor:
+    assert batch.y is not None, "the stream must be labelled"
+    return batch.y
+
+
 class Receiver(Protocol):
     """What a stream needs to know about the network that it feeds."""
 

@@ -15,11 +15,10 @@ from torchcdp.inputs.audit import audit
 from torchcdp.inputs.checks import as_real, as_weights
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.epochs import TrainingRows
-from torchcdp.inputs.epochs.base import labels_of
 from torchcdp.inputs.epochs.hashes import digest
 from torchcdp.inputs.epochs.seeds import reseed, seeded
 from torchcdp.inputs.groups import as_groups
-from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.stream import Stream, labels_of
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.contract import check_label_shape
 from torchcdp.nn.forecaster import Forecaster

@@ -114,11 +114,6 @@ def announce_epoch(loader: DataLoader, epoch: int) -> None:
             set_epoch(epoch)
 
 
-def labels_of(batch: Batch) -> Tensor:
-    assert batch.y is not None, "training streams are labelled"
-    return batch.y
-
-
 def row_numbers(batch: Batch, places: Tensor) -> Tensor:
     """The numbers by which the user knows the rows at these places of a batch."""
     return batch.rows[places] if isinstance(batch.rows, Tensor) else batch.rows.start + places

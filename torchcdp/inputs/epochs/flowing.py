@@ -19,7 +19,7 @@ from torchcdp.inputs.epochs.hashes import digest, row_hashes
 from torchcdp.inputs.epochs.seeds import Part, seed_from
 from torchcdp.inputs.errors import rows_from
 from torchcdp.inputs.nests import join_rows, leaves, row_counts, take_rows
-from torchcdp.inputs.stream import Batch, Stream
+from torchcdp.inputs.stream import Batch, Stream, labels_of
 
 _HELD_BYTES, _FEWEST_HELD = 2**24, 256  # Large rows are held out in smaller numbers.
 _COUNTED_ROWS = 2**17  # sampled to learn which rows and labels are rare
@@ -176,7 +176,7 @@ def _as_loader(source: object, batch_size: int | None) -> DataLoader:
 
 
 def _count(batch: Batch) -> int:
-    return len(base.labels_of(batch))
+    return len(labels_of(batch))
 
 
 def _take(batch: Batch, rows: Tensor) -> Batch:

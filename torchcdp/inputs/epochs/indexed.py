@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp._warnings import warn
-from torchcdp.inputs.epochs.base import Epochs, default_batch_size, held_count, labels_of, own_share
+from torchcdp.inputs.epochs.base import Epochs, default_batch_size, held_count, own_share
 from torchcdp.inputs.epochs.hashes import digest, scramble
 from torchcdp.inputs.epochs.readers import MemoryReader, Reader
 from torchcdp.inputs.epochs.seeds import Part, reseed, seed_from, seeded
-from torchcdp.inputs.stream import Batch
+from torchcdp.inputs.stream import Batch, labels_of
 from torchcdp.inputs.types import Nest
 
 _PROBE_ROWS = 16

@@ -23,7 +23,7 @@ from torchcdp.dp.grids import widest_gap
 from torchcdp.dp.scale import ticks_a_cell
 from torchcdp.dp.short_way import rounding_margin
 
-# Float32 elements of a tile: eight to each thread of four warps.
+# Elements of a tile: eight to each thread of four warps.
 _TILE = 1024
 # A longer row does not fit into a program's registers.
 _MOST_CELLS = 2048
@@ -53,7 +53,7 @@ def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
     runs = grid.new_empty((rows, k, 2), dtype=torch.int64)
     certified = grid.new_empty(rows, dtype=torch.bool)
     tensors = grid.contiguous(), _limits(grid, count), runs, certified
-    _launch(short_way.narrowest, tensors, (cells, count, k), **_row_tile(grid, k))
+    _launch(short_way.narrowest, tensors, (cells, count, k), **_row_tile(cells, k))
     return runs, certified
 
 
@@ -67,7 +67,7 @@ def short_sets(
     certified = grid.new_empty(rows, dtype=torch.bool)
     inputs = grid.contiguous(), _limits(grid, anchor), constant(positions, grid.device)
     sizes = cells, anchor, k, len(positions), ticks_a_cell(cells)
-    _launch(short_way.short_sets, (*inputs, lower, upper, certified), sizes, **_row_tile(grid, k))
+    _launch(short_way.short_sets, (*inputs, lower, upper, certified), sizes, **_row_tile(cells, k))
     return lower, upper, certified
 
 
@@ -76,7 +76,7 @@ def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequenc
     most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
     slots, dtype = triton.next_power_of_2(k), index_dtype(most)
     # A tile has a state for each skip and budget, and as many rows as then fit.
-    tile = _tile_of(start) // 2  # Each element keeps several values in registers.
+    tile = _TILE // 2  # Each element keeps several values in registers.
     states = max(min(triton.next_power_of_2(skips * k), tile), slots, 16)
     entries, border_entries = most * skips * k, 2 * most * k * (skips * k > states // k * k)
     row_bytes = entries * dtype.itemsize + border_entries * start.element_size()
@@ -123,14 +123,9 @@ def _limits(grid: Tensor, count: int) -> Tensor:
     return constant(limits, grid.device, "float64" if grid.dtype == torch.float64 else "float32")
 
 
-def _tile_of(values: Tensor) -> int:
-    """The elements of a tile. One of float64 takes two registers."""
-    return _TILE * 4 // values.element_size()
-
-
-def _row_tile(grid: Tensor, k: int) -> dict[str, int]:
-    width, ends = triton.next_power_of_2(grid.shape[1] - 1), triton.next_power_of_2(2 * k)
-    return {"ROWS": max(_tile_of(grid) // max(width, ends), 1), "CELLS": width, "ENDS": ends}
+def _row_tile(cells: int, k: int) -> dict[str, int]:
+    width, ends = triton.next_power_of_2(cells), triton.next_power_of_2(2 * k)
+    return {"ROWS": max(_TILE // max(width, ends), 1), "CELLS": width, "ENDS": ends}
 
 
 def _launch(kernel: Any, tensors: Sequence[Tensor], sizes: Sequence[int], **tile: int) -> None:
