@@ -15,6 +15,28 @@ from torchcdp.cli.splitting import Split
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
 
+THREADS_LEFT = """
+from pathlib import Path
+import torch
+from torchcdp.cli import processes
+
+def gloo_runs():
+    return any("gloo" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+
+processes.under_torchrun = lambda: True
+with processes.process_group(torch.device("cpu")):
+    torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
+    assert gloo_runs()
+assert not gloo_runs()
+"""
+
+
+def test_the_groups_threads_end_with_it():
+    alone = {"RANK": "0", "WORLD_SIZE": "1", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
+    environment = os.environ | alone | {"GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([sys.executable, "-c", THREADS_LEFT], env=environment, check=True, timeout=120)
+
+
 def torchrun(folder, command, *arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

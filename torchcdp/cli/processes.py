@@ -1,5 +1,6 @@
 """The device and the process group of a command, with or without torchrun."""
 
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,6 +49,9 @@ def process_group(device: torch.device) -> Iterator[None]:
     if not under_torchrun():
         yield
         return
+    # Training imports this. If a group exists by then, default arguments keep it alive, and its
+    # threads can abort the process as Python exits.
+    importlib.import_module("torch.distributed.nn")
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
         yield
