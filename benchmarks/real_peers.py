@@ -9,7 +9,7 @@ import torch
 from real_tables import Split
 
 from torchcdp import IntervalSet
-from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.inputs.encoding import Encoding
 
 ALPHA = 0.1

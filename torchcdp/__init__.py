@@ -2,11 +2,11 @@
 
 from torchcdp import metrics, nn
 from torchcdp._loading import load
-from torchcdp.conformal.labels import conformal_set
 from torchcdp.cross import CrossConformalRegressor
+from torchcdp.diagnostics.shift import ShiftWarning
 from torchcdp.dp import min_volume_sets
 from torchcdp.inputs.notices import DataWarning
-from torchcdp.inputs.shift import ShiftWarning
+from torchcdp.label_only import conformal_set
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torchcdp._warnings import warn
-from torchcdp.conformal.adaptive import AdaptiveRule, AdaptiveThresholds
-from torchcdp.conformal.scores import Thresholds
+from torchcdp.calibrators.online import AdaptiveRule, AdaptiveThresholds
+from torchcdp.calibrators.split import Thresholds
 from torchcdp.inputs.checks import check_flag, check_levels
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Inputs, Labels, Probabilities

@@ -11,16 +11,16 @@ try:
 except ImportError as error:
     raise ImportError("torchcdp.sklearn needs `pip install 'scikit-learn>=1.6'`") from error
 
-from torchcdp.conformal.splits import deal_rows
-from torchcdp.conformal.support import BoundsOption, StepOption, choose_supports
 from torchcdp.cross import CrossConformalRegressor
 from torchcdp.dp import BackendName, Objective
 from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.checks import check_alpha, check_lengths
 from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.groups import Group, as_groups
+from torchcdp.inputs.splits import deal_rows
 from torchcdp.inputs.types import Probabilities, Values
 from torchcdp.model import ConformalRegressor
+from torchcdp.rules.targets import BoundsOption, StepOption, choose_supports
 from torchcdp.sets import IntervalSet
 
 __all__ = ["ConformalEstimator", "negative_volume"]

@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 from torchcdp.baselines import kde_set, split_set
-from torchcdp.conformal.labels import split_labels
 from torchcdp.data import synthetic
+from torchcdp.label_only import split_labels
 
 METHODS = {
     "split": split_set,

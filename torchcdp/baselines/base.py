@@ -7,13 +7,13 @@ from typing import Any, Protocol, Self
 import torch
 from torch import Tensor, nn
 
-from torchcdp.conformal.ranks import conformal_threshold
-from torchcdp.conformal.rule import check_outputs
+from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.inputs.checks import as_labels, check_alpha, check_finite, check_flag, check_lengths
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.stream import Stream, labels_of
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
+from torchcdp.rules.chain import check_outputs
 from torchcdp.sets import IntervalSet, stack_sets
 from torchcdp.storage.checksums import Checksums
 

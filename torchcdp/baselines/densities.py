@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchcdp.baselines.base import Baseline, QuantileModel, widen
-from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.inputs.types import Inputs
 from torchcdp.sets import IntervalSet
 

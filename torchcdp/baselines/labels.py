@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.baselines.base import widen
-from torchcdp.conformal.labels import split_labels
-from torchcdp.conformal.ranks import conformal_threshold
+from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.inputs.checks import check_alpha
 from torchcdp.inputs.types import Values
+from torchcdp.label_only import split_labels
 from torchcdp.sets import IntervalSet
 
 

@@ -11,8 +11,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcdp.cli.arguments import names
 from torchcdp.cli.console import Listing, first_cause
+from torchcdp.diagnostics.shift import ShiftWarning
 from torchcdp.inputs.notices import DataWarning
-from torchcdp.inputs.shift import ShiftWarning
 from torchcdp.tables.problems import ColumnProblems
 
 _SECTIONS = ("", "data.", "split.", "model.")

@@ -19,7 +19,7 @@ from torchcdp.cli.models import Model, after_network, grouped, seen_before
 from torchcdp.cli.outputs import with_sets
 from torchcdp.cli.rows import numbered_targets
 from torchcdp.cli.saved import NewRows, open_model, output_path
-from torchcdp.inputs import shift
+from torchcdp.diagnostics import shift
 from torchcdp.inputs.checks import check_alpha
 from torchcdp.sets import IntervalSet
 from torchcdp.tables.writing import write_table

@@ -13,10 +13,10 @@ from torch import Tensor
 from torchcdp.baselines import SUPERVISED
 from torchcdp.cli.models import Model, after_network, grouped, seen_before
 from torchcdp.cli.rows import LabelledRows, Parts, by_target
-from torchcdp.conformal.labels import conformal_set
-from torchcdp.conformal.support import Support, choose_supports
+from torchcdp.label_only import conformal_set
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
+from torchcdp.rules.targets import Support, choose_supports
 from torchcdp.sets import IntervalSet, stack_sets
 
 OURS, NO_FEATURES, ONLINE = "torchcdp", "no features", "online"

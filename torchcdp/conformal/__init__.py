@@ -1,1 +1,1 @@
-"""Internal: rules that turn grids into scores, and calibration scores into thresholds."""
+"""An earlier import path."""

@@ -9,12 +9,12 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from torchcdp import _distributed
-from torchcdp.conformal.splits import deal_rows
 from torchcdp.inputs.checks import as_weights, check_lengths
 from torchcdp.inputs.frames import as_pandas
 from torchcdp.inputs.groups import Group, as_groups
 from torchcdp.inputs.nests import take_rows
 from torchcdp.inputs.rows import Rows
+from torchcdp.inputs.splits import deal_rows
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.training import Settings

@@ -13,9 +13,8 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from torchcdp.conformal.scores import RankedScores
-from torchcdp.conformal.shards import ScoredRows
-from torchcdp.conformal.support import BoundsOption, StepOption, Support
+from torchcdp.calibrators.shards import ScoredRows
+from torchcdp.calibrators.split import RankedScores
 from torchcdp.cross.folds import Folds
 from torchcdp.cross.voting import fill_gaps, vote
 from torchcdp.dp import BackendName, Objective
@@ -23,6 +22,7 @@ from torchcdp.inputs.checks import check_count, check_levels
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Inputs, Labels, Probabilities
 from torchcdp.model import ConformalRegressor
+from torchcdp.rules.targets import BoundsOption, StepOption, Support
 from torchcdp.sets import IntervalSet, stack_sets
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state

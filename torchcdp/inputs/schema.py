@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdp.diagnostics.shift import Seen
 from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.nests import leaves, map_nest, without_key
-from torchcdp.inputs.shift import Seen
 from torchcdp.inputs.types import Nest
 
 if TYPE_CHECKING:

@@ -25,12 +25,24 @@ from torchcdp.nn.contract import (
 )
 from torchcdp.nn.intake import first_parameter, intake_for
 from torchcdp.nn.losses import pinball_loss
-from torchcdp.nn.tabular import TabularNet
 from torchcdp.nn.warp import centre_and_spread
 from torchcdp.storage.file import pack, unpack
+from torchcdp.tabular.network import TabularNet
 
 _MODES = threading.RLock()
 _MODERATE = 10.0  # Labels within this factor of unit size are easy to learn as they are.
+
+
+class Forecast:
+    """One batch's grids, of `shape` `(B, *label shape, n)`, to be read a block at a time."""
+
+    def __init__(self, grid: Tensor) -> None:
+        self.shape, self.device = grid.shape, grid.device
+        self._grid = grid[:, None] if grid.ndim == 2 else grid.flatten(1, -2)
+
+    def grid(self, rows: slice | None = None, outputs: slice = slice(None)) -> Tensor:
+        """The grids `(rows, outputs, n)` of one block, or by default of the whole batch."""
+        return self._grid if rows is None else self._grid[rows, outputs]
 
 
 class Forecaster(nn.Module):
@@ -142,6 +154,10 @@ class Forecaster(nn.Module):
         if not torch.compiler.is_compiling() and self.grid_shape != list(grid.shape[1:]):
             self.grid_shape = list(grid.shape[1:])
         return grid
+
+    def forecast(self, x: Nest) -> Forecast:
+        """As `infer`, for a caller that reads the grids a block at a time."""
+        return Forecast(self.infer(x))
 
     def loss(self, x: Nest, y: Tensor, weights: Values | None = None) -> Tensor:
         """The network's mean loss for float64 labels."""

@@ -7,7 +7,7 @@ from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.heads import LinearHead
-from torchcdp.nn.tabular import TabularNet
+from torchcdp.tabular.network import TabularNet
 
 
 class ModuleIntake:

@@ -10,20 +10,20 @@ import torch
 from torch import Tensor
 
 from torchcdp import _distributed
-from torchcdp.conformal.support import LabelSummary
-from torchcdp.inputs.audit import audit
+from torchcdp.diagnostics.audit import audit
 from torchcdp.inputs.checks import as_real, as_weights
 from torchcdp.inputs.devices import move
-from torchcdp.inputs.epochs import TrainingRows
-from torchcdp.inputs.epochs.hashes import digest
-from torchcdp.inputs.epochs.seeds import reseed, seeded
 from torchcdp.inputs.groups import as_groups
 from torchcdp.inputs.stream import Stream, labels_of
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.contract import check_label_shape
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.nn.tabular import as_table, refuse_infinite
-from torchcdp.training.ensemble import EnsembleTask, Table
+from torchcdp.rules.targets import LabelSummary
+from torchcdp.tabular.ensemble import EnsembleTask, Table
+from torchcdp.tabular.network import as_table, refuse_infinite
+from torchcdp.training.epochs import TrainingRows
+from torchcdp.training.epochs.hashes import digest
+from torchcdp.training.epochs.seeds import reseed, seeded
 from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
 from torchcdp.training.survey import summarise, survey

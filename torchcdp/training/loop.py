@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchcdp import _distributed
-from torchcdp.inputs.epochs.seeds import Part, reseed
 from torchcdp.training.averages import Averages, agree
 from torchcdp.training.checkpoint import Checkpoint
+from torchcdp.training.epochs.seeds import Part, reseed
 from torchcdp.training.optimization import Updater
 from torchcdp.training.reporting import Reporter
 from torchcdp.training.settings import Settings

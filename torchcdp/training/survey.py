@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchcdp import _distributed
-from torchcdp.conformal.support import LabelSummary
-from torchcdp.inputs.epochs.base import Epochs, Sample
-from torchcdp.inputs.epochs.hashes import digest
-from torchcdp.inputs.epochs.seeds import Part, seed_from, seeded
 from torchcdp.inputs.stream import Batch, labels_of
+from torchcdp.rules.targets import LabelSummary
+from torchcdp.training.epochs.base import Epochs, Sample
+from torchcdp.training.epochs.hashes import digest
+from torchcdp.training.epochs.seeds import Part, seed_from, seeded
 
 _SAMPLED_ROWS = 2**16  # enough for a head to find the target's shape and point masses
 

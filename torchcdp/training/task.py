@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchcdp import _distributed
 from torchcdp.inputs.devices import move
-from torchcdp.inputs.epochs.seeds import Part, seed_from
+from torchcdp.training.epochs.seeds import Part, seed_from
 from torchcdp.training.settings import Settings
 
 

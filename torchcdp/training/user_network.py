@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp.inputs.devices import float64_device, move
-from torchcdp.inputs.epochs.base import Epochs, Sample, row_numbers
-from torchcdp.inputs.epochs.seeds import Part, reseed, seed_from
 from torchcdp.inputs.nests import leaves, map_tensors
 from torchcdp.inputs.stream import Batch, Stream, labels_of
 from torchcdp.nn.forecaster import Forecaster
+from torchcdp.training.epochs.base import Epochs, Sample, row_numbers
+from torchcdp.training.epochs.seeds import Part, reseed, seed_from
 from torchcdp.training.settings import Settings
 from torchcdp.training.task import Plan, Task
 

@@ -1,0 +1,83 @@
+"""A conformal predictive system: calibrated quantiles and probabilities (Vovk et al., 2019).
+
+A label's *place* says where it lies in its row's grid: 1 at the first quantile, 2 at the last,
+linear from one quantile to the next, and on past both ends in units of the grid's range. A label
+on a point mass has a whole stretch of places, and a calibration row draws one of them at random.
+The places of exchangeable rows are exchangeable, so their ranks are valid for any network.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchcdp.calibrators.split import RankedScores, Thresholds
+from torchcdp.dp import BackendName
+from torchcdp.dp.locating import locate
+from torchcdp.inputs.groups import Group
+
+# Covers the rounding between a label and its place, so that a quantile never falls an ulp short.
+_MARGIN = 1e-12
+
+
+def places(grid: Tensor, y: Tensor, backend: BackendName) -> tuple[Tensor, Tensor]:
+    """The first and last place `(*,)` of labels `(*,)` in grids `(*, n)`."""
+    cells, labels = grid.shape[-1] - 1, y.flatten()
+    below, at_most, low, high, spread = locate(grid.flatten(0, -2), labels, backend)
+    outside = (at_most == 0) | (at_most > cells)
+    width = (high - low).where(~outside, _positive(spread) / cells)
+    last = (at_most - 1).clamp(min=0) + (labels - low) / width
+    first = last.where(below == at_most, below)
+    return (1 + first / cells).view(y.shape), (1 + last / cells).view(y.shape)
+
+
+def values_at(grid: Tensor, place: Tensor) -> Tensor:
+    """The labels `(*, m)` at places `(*, m)` in sorted grids `(*, n)`."""
+    cells = grid.shape[-1] - 1
+    inside = (place.clamp(1, 2) - 1) * cells
+    cell = inside.long().clamp(max=cells - 1)
+    low, high = grid.gather(-1, cell).double(), grid.gather(-1, cell + 1).double()
+    spread = _positive(grid[..., -1:].double() - grid[..., :1].double())
+    return low.lerp(high, inside - cell) + (place - place.clamp(1, 2)) * spread
+
+
+def _positive(spread: Tensor) -> Tensor:
+    """A grid that is a single point measures distances in the target's own unit."""
+    return spread.where(spread > 0, 1.0)
+
+
+class PredictiveSystem:
+    """The places `(n,)` or `(n, outputs)` of the calibration labels, ranked from both sides."""
+
+    def __init__(
+        self, known: Tensor, groups: list[Group] | None, weights: Tensor | None, slack: float
+    ) -> None:
+        self._rising = RankedScores(known, groups, weights, slack)
+        self._falling = RankedScores(-known, groups, weights, slack)
+
+    def quantile_places(
+        self, levels: Sequence[float], groups: list[Group] | None, weights: Tensor | None
+    ) -> Tensor:
+        """Places `(B or 1, outputs, levels)`: lower bounds below level 0.5, upper ones from it."""
+        lower = [i for i, level in enumerate(levels) if level < 0.5]
+        upper = [i for i, level in enumerate(levels) if level >= 0.5]
+        parts = []
+        if lower:
+            misses = [levels[i] for i in lower]
+            parts.append(-_as_tensor(self._falling.thresholds(misses, groups, weights)) - _MARGIN)
+        if upper:
+            misses = [round(1 - levels[i], 15) for i in upper]
+            parts.append(_as_tensor(self._rising.thresholds(misses, groups, weights)) + _MARGIN)
+        return torch.cat(parts, -1)[..., torch.tensor(lower + upper, device="cpu").argsort()]
+
+    def probabilities(
+        self, new: Tensor, groups: list[Group] | None, weights: Tensor | None, ties: Tensor
+    ) -> Tensor:
+        """The share of the calibration rows, and of the row itself, at or below places `new`."""
+        return self._falling.p_values(-new, groups, weights, ties)
+
+
+def _as_tensor(thresholds: Thresholds) -> Tensor:
+    if isinstance(thresholds, Tensor):
+        return thresholds
+    return torch.tensor([thresholds], dtype=torch.float64, device="cpu")

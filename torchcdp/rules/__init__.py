@@ -1,0 +1,1 @@
+"""Internal: from grids to scores and sets."""

@@ -1,0 +1,1 @@
+"""Internal: the default network for tables, and how it is fitted."""

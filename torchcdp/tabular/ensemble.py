@@ -1,0 +1,175 @@
+"""How the default network is trained."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchcdp.inputs.devices import move
+from torchcdp.nn import mixture
+from torchcdp.tabular.candidates import Candidate, candidates_for
+from torchcdp.tabular.features import Features
+from torchcdp.tabular.folds import Folds
+from torchcdp.tabular.linear_fits import fit_contrasts
+from torchcdp.tabular.network import TabularNet, refuse_infinite
+from torchcdp.tabular.sizing import Sizing, plan_for
+from torchcdp.training.settings import Settings
+from torchcdp.training.task import Task, member_batches
+
+if TYPE_CHECKING:
+    from torchcdp.inputs.encoding import Encoding
+
+_MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
+_CHUNK = 4096  # labels at once, outside a training step
+
+
+class Table(NamedTuple):
+    """The training rows, all in memory and encoded."""
+
+    x: Tensor  # (n, d)
+    y: Tensor  # float64, (n,), or (n, H) with NaN
+    encoding: "Encoding | None"
+    weights: Tensor | None  # float64 (n,) on the CPU, positive, with mean 1
+    subjects: Tensor | None  # int64 (n,) on the CPU
+    validation: tuple[Tensor, Tensor] | None  # x and y of the user's validation rows
+
+
+class EnsembleTask(Task):
+    """Several candidate ensembles as one network: the first one's members, then the next one's.
+
+    Each member of an ensemble holds out other rows, so every row is both learnt from and used to
+    judge the candidates. With validation rows, every member holds out those.
+    """
+
+    average_every = 4
+
+    def __init__(self, table: Table, device: torch.device, settings: Settings) -> None:
+        super().__init__()
+        x, y, n = table.x.cpu(), table.y.cpu(), len(table.y)
+        refuse_infinite(x)
+        self.sizing = sizing = Sizing.for_table(n, x.shape[1], settings)
+        weights = torch.ones(n, dtype=torch.float64) if table.weights is None else table.weights
+        subjects = torch.arange(n) if table.subjects is None else table.subjects
+        self.has_validation_rows = table.validation is not None
+        if table.validation is None:
+            folds = Folds.rotating(subjects, sizing.members, sizing.held_share)
+        else:
+            more_x, more_y = (part.cpu() for part in table.validation)
+            refuse_infinite(more_x, "the validation rows")
+            folds = Folds.given(n, len(more_y), sizing.members)
+            x, y = torch.cat([x, more_x]), torch.cat([y, more_y])
+            weights = F.pad(weights, (0, len(more_y)), value=1)
+        self.plan = plan_for(n, folds.fit.shape[1], settings)
+        self.chunk = math.ceil(_CHUNK / y[0].numel())  # rows
+
+        categories = table.encoding.categories if table.encoding else [0] * x.shape[1]
+        times = table.encoding.times if table.encoding else []
+        self.candidates = candidates_for(x, y, weights, subjects, categories, times)
+        self.net = TabularNet.untrained(
+            x.shape[1],
+            Features.from_data(x[:n], categories, sizing.bins),
+            fit_contrasts(x[:n], categories, times),
+            sizing.members * len(self.candidates),
+            sizing.width,
+            y.shape[1] if y.ndim > 1 else None,
+        )
+        self._prepare_labels(y, weights, folds, device)
+        self._prepare_penalties(n, device)
+        self.folds = Folds(*(part.repeat(len(self.candidates), 1).to(device) for part in folds))
+        self.x, self.y, self.inputs = move(x, device), y, None
+        if len(x) * self.net.weights[0].shape[1] <= _MAX_CACHED:
+            self.inputs = torch.cat([self.net.inputs(rows) for rows in x.split(_CHUNK)]).to(device)
+        self.net.to(device)
+
+    def _prepare_labels(
+        self, y: Tensor, weights: Tensor, folds: Folds, device: torch.device
+    ) -> None:
+        # A label's share of the loss: 0 if it is missing, and 1 on average.
+        shares = ~y.isnan() * (weights if y.ndim == 1 else weights[:, None])
+        shares /= shares.mean()
+        self.shares = shares.float().to(device)
+        self.stretches = torch.stack([torch.stack(c.stretches(y)) for c in self.candidates], 1)
+        self.stretches = self.stretches.to(device)  # (2, candidates, *y.shape)
+        self.candidate = self._for_members(list(range(len(self.candidates))))[:, None].to(device)
+
+        held = folds.held[folds.counted]
+        total = shares[held].sum()
+        if total == 0:
+            raise ValueError("the held-out rows have no label; give more labels, or validation=")
+        slopes = [float((c.log_slopes(y) * shares)[held].sum() / total) for c in self.candidates]
+        # Added to the validation losses, these put all candidates on the first one's scale.
+        handicaps = [s - slopes[0] - c.credit for s, c in zip(slopes, self.candidates, strict=True)]
+        self.handicaps = torch.tensor(handicaps).to(device)
+
+    def _prepare_penalties(self, rows: int, device: torch.device) -> None:
+        # Inputs are penalised in groups: a column's short ramps, the rest of it, or a contrast.
+        groups, short = self.net.input_groups()
+        self.groups = F.one_hot(groups).to(device, self.net.weights[0].dtype)
+        kinds = torch.zeros(self.groups.shape[1], dtype=torch.long)
+        kinds[groups[short]] = 1
+        penalties = self._for_members([c.penalties for c in self.candidates])
+        self.penalties = (penalties[:, kinds] / math.sqrt(rows)).to(device)
+
+    def _for_members(self, values: list[Any]) -> Tensor:
+        """Repeat each candidate's value for its members."""
+        return torch.tensor(values).repeat_interleave(self.sizing.members, 0)
+
+    def batches(self, seed: int, start: int) -> Iterator[Tensor]:
+        return member_batches(self.folds.fit, self.plan, seed, start)
+
+    def _losses(self, rows: Tensor) -> Tensor:
+        """The loss of each label (members, B, [outputs]) in each member's rows (members, B)."""
+        if self.inputs is None:
+            inputs = self.net.inputs(self.x[rows.to(self.x.device)]).to(rows.device)
+        else:
+            inputs = F.embedding(rows, self.inputs)
+        return mixture.losses(self.net.mixtures(inputs), *self.stretches[:, self.candidate, rows])
+
+    def forward(self, rows: Tensor) -> Tensor:
+        # The group lasso pulls all parameters that leave a useless column to zero together.
+        # Its logarithm eases off on the columns that have proved useful.
+        norms = ((self.net.weights[0].square().sum(2) @ self.groups).float() + 1e-8).sqrt()
+        penalty = (self.penalties * (2 * norms).log1p()).sum() / (2 * len(rows))
+        return (self._losses(rows) * self.shares[rows]).mean() + penalty
+
+    def validate(self) -> Tensor:
+        # One fold is too noisy to stop by, so a candidate's members stop together.
+        members, held = self.sizing.members, self.folds.held
+        losses = torch.cat([self._losses(rows) for rows in held.split(self.chunk, 1)], 1)
+        losses = losses.view(-1, members, held.shape[1], losses[0, 0].numel())
+        if self.has_validation_rows:  # No member has seen them, so they can judge the ensemble.
+            losses = math.log(members) - (-losses).logsumexp(1, keepdim=True)
+        shares = self.shares[held[:members]].view(members, held.shape[1], -1)
+        shares = shares * self.folds.counted[:members, :, None]
+        means = (losses * shares).sum((1, 2, 3)) / shares.sum()
+        return (means + self.handicaps).repeat_interleave(members)
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        return [
+            {"params": list(self.net.weights), "weight_decay": self.sizing.weight_decay},
+            {"params": list(self.net.biases), "weight_decay": 0.0},
+        ]
+
+    @torch.no_grad()
+    def choose(self, losses: Tensor) -> tuple[TabularNet, Tensor, Tensor]:
+        """The best candidate's network, and the grids and labels of held-out rows."""
+        best, count = int(losses.argmin()) // self.sizing.members, self.sizing.members
+        candidate, members = self.candidates[best], range(best * count, (best + 1) * count)
+        judges = [members] if self.has_validation_rows else [range(m, m + 1) for m in members]
+        grids, labels, seen = [], [], torch.zeros(len(self.y), dtype=torch.bool)
+        for own, rows in zip(judges, self.folds.held.cpu(), strict=False):
+            rows = rows[~seen[rows]].unique()
+            seen[rows] = True
+            grids.append(self._grids(own, candidate, rows))
+            labels.append(self.y[rows])
+        net = self.net.subset(members, candidate.warp, candidate.path)
+        return net, torch.cat(grids), move(torch.cat(labels), losses.device)
+
+    def _grids(self, members: range, candidate: Candidate, rows: Tensor) -> Tensor:
+        # The candidate's shifts left each row out, which its path did not.
+        net = self.net.subset(members, candidate.warp, None)
+        grid = torch.cat([net(part) for part in self.x[rows.to(self.x.device)].split(self.chunk)])
+        return grid + candidate.shifts[rows, ..., None].to(grid.device)

@@ -1,0 +1,224 @@
+"""The default network: an ensemble of small MLPs that runs as one."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdp.inputs.checks import as_real, holds_data
+from torchcdp.inputs.errors import RowError
+from torchcdp.inputs.types import Nest
+from torchcdp.nn import mixture
+from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
+from torchcdp.nn.warp import Warp
+from torchcdp.tabular.features import Features
+from torchcdp.tabular.projection import Projection
+
+_CONTRAST_LIMIT = 4.0  # standard deviations
+_BLOCK = 4
+_CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
+
+
+class TabularNet(Head):
+    """Map rows (B, columns) to float64 quantiles (B, quantiles) in the target's units.
+
+    Each member predicts a logistic mixture in the warped target space, and the ensemble averages
+    their distributions. With `outputs`, each output has a mixture and a warp of its own, and the
+    grids are (B, outputs, quantiles).
+
+    `contrasts` and `path` are the shapes of two optional projections of the row. The first adds
+    to the layers' inputs, and the second to the quantiles.
+    """
+
+    def __init__(
+        self,
+        columns: int,
+        ramps: int,
+        flags: int,
+        members: int,
+        hidden: int,
+        layers: int = 3,
+        components: int = 8,
+        quantiles: int = QUANTILES,
+        outputs: int | None = None,
+        contrasts: list[int] | None = None,
+        path: list[int] | None = None,
+    ) -> None:
+        super().__init__()
+        self.config: dict[str, Any] = {
+            "columns": columns,
+            "ramps": ramps,
+            "flags": flags,
+            "members": members,
+            "hidden": hidden,
+            "layers": layers,
+            "components": components,
+            "quantiles": quantiles,
+            "outputs": outputs,
+            "contrasts": contrasts,
+            "path": path,
+        }
+        self.features, self.warp = Features(ramps, flags), Warp(outputs)
+        self.contrasts = Projection(*contrasts) if contrasts else None
+        self.path = Projection(*path) if path else None
+        inputs = ramps + flags + (contrasts[-1] if contrasts else 0)
+        sizes = [inputs, *[hidden] * layers, (outputs or 1) * (3 * components + 2)]
+        # Zeros, so that loading a model draws no random numbers.
+        self.weights = torch.nn.ParameterList(
+            torch.zeros(members, sizes[i], sizes[i + 1]) for i in range(layers + 1)
+        )
+        self.biases = torch.nn.ParameterList(torch.zeros(members, 1, size) for size in sizes[1:])
+
+    @classmethod
+    @torch.no_grad()
+    def untrained(
+        cls,
+        columns: int,
+        features: Features,
+        contrasts: Projection | None,
+        members: int,
+        hidden: int,
+        outputs: int | None,
+    ) -> Self:
+        """A network on these inputs, with random parameters."""
+        sizes = columns, features.ramps, features.flags, members, hidden
+        net = cls(*sizes, outputs=outputs, contrasts=contrasts.shape if contrasts else None)
+        net.features, net.contrasts = features, contrasts
+        for weight in net.weights:
+            weight.normal_(0, weight.shape[1] ** -0.5)
+        net.weights[-1].mul_(0.1)
+        net.biases[0].normal_(0, 0.5)
+        return net
+
+    def subset(self, members: range, warp: Warp, path: Projection | None) -> "TabularNet":
+        """A network of some members, which ends in this warp and path."""
+        changes: dict[str, Any] = {"members": len(members), "path": path.shape if path else None}
+        net = TabularNet(**self.config | changes)
+        net.features, net.contrasts, net.warp, net.path = self.features, self.contrasts, warp, path
+        for own, whole in zip(net.parameters(), self.parameters(), strict=True):
+            own.detach().copy_(whole.detach()[members.start : members.stop])
+        return net.to(self.weights[0].device)
+
+    def inputs(self, x: Tensor, apply: Callable[..., Tensor] = torch.nn.Module.__call__) -> Tensor:
+        """The first layer's inputs (*, width). `apply(module, x)` computes a module's result."""
+        inputs = apply(self.features, x)
+        if self.contrasts is None:
+            return inputs
+        contrasts = apply(self.contrasts, x).float().clamp_(-_CONTRAST_LIMIT, _CONTRAST_LIMIT)
+        return torch.cat([inputs, contrasts], -1)
+
+    def input_groups(self) -> tuple[Tensor, Tensor]:
+        """For each input, the number of its group and whether it is a short ramp.
+
+        A group is a column's short ramps, the rest of a column's inputs, or one contrast.
+        """
+        short = self.features.short
+        groups = (2 * self.features.columns + short).unique(return_inverse=True)[1]
+        more = torch.arange(self.weights[0].shape[1] - len(groups), device=groups.device)
+        return torch.cat([groups, groups.max() + 1 + more]), torch.cat([short, more < 0])
+
+    def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Mixtures (members, B, [outputs,] K) for each member's inputs (members, B, width)."""
+        raw = self._layers(inputs)
+        return mixture.unpack(raw if self.config["outputs"] else raw.squeeze(2))
+
+    def _layers(self, inputs: Tensor) -> Tensor:
+        """The last layer's result, (members, B, outputs or 1, 3 K + 2)."""
+        # Iterating over a ParameterList itself is slow next to one row's arithmetic.
+        weights, biases = self.weights._parameters.values(), self.biases._parameters.values()
+        h = inputs
+        for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
+            assert weight is not None and bias is not None
+            h = torch.baddbmm(bias, h.relu_() if i else h.to(weight), weight)
+        return h.view(*h.shape[:2], self.config["outputs"] or 1, 3 * self.config["components"] + 2)
+
+    def _raw(self, features: Nest) -> Tensor:
+        x = as_table(features)
+        if x.shape[1] != self.config["columns"]:
+            raise ValueError(
+                f"x must have {self.config['columns']} columns, as it had in fit, "
+                f"got shape {tuple(x.shape)}"
+            )
+        return x
+
+    def _grid(self, raw: Tensor) -> Tensor:
+        on_cpu = next(self.weights.parameters()).is_cpu
+        if on_cpu and _is_at_hand(raw) and not torch.is_grad_enabled():
+            return self._fused_grid(raw)
+        log_weight, location, scale = (p.movedim(0, -2).flatten(-2) for p in self._mixtures(raw))
+        weight = log_weight.exp() / self.config["members"]
+        grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
+        return grid if self.path is None else grid + self.path(raw).view(*grid.shape[:-1], 1)
+
+    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        """The members' mean negative log-likelihood."""
+        parts = self._mixtures(raw)
+        check_label_shape(parts[0].shape[1:-1], y)
+        if self.path is not None:
+            shifts = self.path(raw).view_as(y)
+            y = y.to(shifts.device) - shifts
+        start, width = (end.to(parts[0].device) for end in self.warp.interval(y))
+        return mixture.losses(parts, start, width).mean(0)
+
+    def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_weight, location, scale = self.mixtures(
+            self.inputs(x).expand(self.config["members"], -1, -1)
+        )
+        if not _is_at_hand(x):
+            # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
+            infinite = x.isinf().any(1).to(location.device).view(-1, *[1] * (location.ndim - 2))
+            location = location.masked_fill(infinite, math.nan)
+        return log_weight, location, scale
+
+    def _fused_grid(self, x: Tensor) -> Tensor:
+        from torchcdp.tabular import fused
+
+        # CPU matrix products round a ragged remainder differently. Whole blocks have none,
+        # so a row's grid does not depend on the batch that it is in.
+        rows, members = x.shape[0], self.config["members"]
+        padded = np.zeros((rows + -rows % _BLOCK, x.shape[1]))
+        padded[:rows] = x.numpy(force=True)
+        size = 3 * self.config["components"] + 2
+        raw = np.empty((len(padded), members, self.config["outputs"] or 1, size), np.float32)
+        for top in range(0, rows, _CHUNK):
+            chunk = torch.from_numpy(padded[top : top + _CHUNK])
+            result = self._layers(self.inputs(chunk, fused.apply).expand(members, -1, -1))
+            raw[top : top + _CHUNK] = result.float().numpy().swapaxes(0, 1)
+        grid = fused.grid(raw[:rows], self.warp, self.config["quantiles"])
+        if self.path is not None:
+            grid += fused.apply(self.path, torch.from_numpy(padded[:rows])).numpy()[..., None]
+        return torch.from_numpy(grid if self.config["outputs"] else grid[:, 0])
+
+
+def as_table(x: Nest) -> Tensor:
+    """Check features for the default network: (n, d) or (n,), with NaN for a missing cell."""
+    own = "other inputs need a network of your own, given as net"
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a table for the default network, got {type(x).__name__}; {own}")
+    table = as_real(x, "x")
+    if table.ndim == 1:
+        table = table[:, None]
+    if table.ndim != 2 or table.shape[1] == 0:
+        raise ValueError(
+            f"x must have shape (n, d) with d >= 1 for the default network, got "
+            f"{tuple(table.shape)}; {own}"
+        )
+    if _is_at_hand(table):
+        refuse_infinite(table)
+    return table
+
+
+def refuse_infinite(table: Tensor, name: str = "x") -> None:
+    if table.isinf().any():
+        row, column = table.isinf().nonzero()[0].tolist()
+        raise RowError(
+            f"{name} must be finite or NaN, but row ", row, f", column {column} is infinite"
+        )
+
+
+def _is_at_hand(x: Tensor) -> bool:
+    """Whether the values can be read with no wait for a device, and no trace is under way."""
+    return x.is_cpu and holds_data(x)

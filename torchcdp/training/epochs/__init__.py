@@ -1,0 +1,36 @@
+"""Internal: a stream of training rows as epochs of batches, less some rows that are held out.
+
+`indexed` is for rows that can be asked for by number, and `flowing` for those that cannot.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcdp.inputs.stream import Batch, Stream
+from torchcdp.training.epochs.base import Epochs
+from torchcdp.training.epochs.flowing import FlowingEpochs
+from torchcdp.training.epochs.indexed import IndexedEpochs
+from torchcdp.training.epochs.readers import reader_for
+
+
+class TrainingRows(NamedTuple):
+    """A labelled stream, with a weight and a subject's number for each row's index if given."""
+
+    stream: Stream
+    weights: Tensor | None
+    subjects: Tensor | None
+    seed: int
+    device: torch.device  # where this process works
+
+    def epochs(self, batch_size: int | None, hold_out: bool) -> Epochs:
+        if (reader := reader_for(self.stream, self.seed, self.weights, self.subjects)) is None:
+            return FlowingEpochs(self.stream, self.seed, self.device, batch_size, hold_out)
+        return IndexedEpochs(reader, self.seed, self.device, batch_size, hold_out)
+
+    def collect(self) -> Batch:
+        """Every row once, as one batch. How often a sampler draws a row goes into its weight."""
+        if (reader := reader_for(self.stream, self.seed, self.weights, self.subjects)) is None:
+            return self.stream.collect()
+        return reader.collect(self.device)
