@@ -11,7 +11,7 @@ from scipy.stats import betabinom
 
 from torchcdp.diagnostics import limits
 from torchcdp.diagnostics.shift import Seen, ShiftWarning, summed
-from torchcdp.diagnostics.summary import Summary
+from torchcdp.diagnostics.statistics import ColumnStats
 from torchcdp.inputs.encoding import Encoding
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -114,7 +114,7 @@ def test_what_is_not_a_table_is_ignored(batches):
 def test_summaries_add_up():
     x = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 9
     x[:20, 0] = torch.nan
-    total = Summary.of(x[:20]).cpu() + Summary.of(x[20:]).cpu()
+    total = ColumnStats.of(x[:20]).cpu() + ColumnStats.of(x[20:]).cpu()
     for found, truth in (
         (total.low, np.nanmin),
         (total.mean, np.nanmean),

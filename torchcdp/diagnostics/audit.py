@@ -37,23 +37,23 @@ def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool =
     columns = list(_columns(x[rows].detach().cpu().double().numpy(), encoding)) if is_table else []
     numbers = {name: values for name, kind, values in columns if kind == "number"}
 
-    def say(names: list[str], text: str, override: dict[str, Any]) -> None:
+    def warn_of(names: list[str], text: str, override: dict[str, Any]) -> None:
         if names:
             shown = listed(names if encoding is None else map(quoted, names))
             warn(DataWarning(f"column {shown} {text}", names, override))
 
-    counters = [name for name, values in numbers.items() if _counts_rows(values)]
+    counters = [name for name, values in numbers.items() if _is_row_counter(values)]
     text = "counts the rows, so new rows will lie outside its range; drop it if it is an identifier"
-    say(counters, text, {"drop": counters})
+    warn_of(counters, text, {"drop": counters})
 
     ranks = [(target, _ranks(target)) for target in labels[:_MAX_OUTPUTS]]
     copies = [
         name
         for name, values in numbers.items()
-        if name not in counters and any(_gives_away(values, *pair) for pair in ranks)
+        if name not in counters and any(_leaks_target(values, *pair) for pair in ranks)
     ]
     text = "gives the target away; drop it unless it is known when you predict"
-    say(copies, text, {"drop": copies})
+    warn_of(copies, text, {"drop": copies})
 
     places = {f"column {quoted(n) if encoding else n}": values for n, values in numbers.items()}
     places["the target"] = labels.ravel()
@@ -70,17 +70,17 @@ def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool =
         warn(DataWarning(message, names, {"missing": values}))
 
     if encoding is not None and not subjects_given:
-        subjects = [n for n, kind, v in columns if _names_subjects(kind, v, labels[0])][:1]
+        subjects = [n for n, kind, v in columns if _is_subject_id(kind, v, labels[0])][:1]
         text = (
             "looks like a subject, such as a patient, with several rows each. If new rows come "
             "from new subjects, their sets will be too small: keep each subject's rows on one "
             "side of every split, and pass the column to fit as `subjects`"
         )
-        say(subjects, text, {"by": "".join(subjects)})
+        warn_of(subjects, text, {"by": "".join(subjects)})
 
 
 def _sample(rows: int, width: int) -> Any:
-    """A slice of evenly spaced rows. The step is odd, as rows often alternate."""
+    """Evenly spaced rows. An odd step samples both kinds where two kinds of row alternate."""
     return slice(None, None, rows * width // _MAX_CELLS | 1)
 
 
@@ -97,14 +97,14 @@ def _columns(x: np.ndarray, encoding: "Encoding | None") -> Iterator[tuple[str, 
                 values = block.argmax(1)
             else:
                 values = values * column.spread[0] + column.mean[0]
-                # The network's float32 blurs whole numbers, which the checks look for.
-                blur = 1e-6 * (abs(values - column.mean[0]) + column.spread[0])
-                values = np.where(abs(values - values.round()) <= blur, values.round(), values)
+                # Scaling in float32 moves whole numbers slightly, and the checks look for them.
+                error = 1e-6 * (abs(values - column.mean[0]) + column.spread[0])
+                values = np.where(abs(values - values.round()) <= error, values.round(), values)
             values = np.where(block[:, -1] > 0, np.nan, values)
         yield column.name, column.kind, values
 
 
-def _counts_rows(values: np.ndarray) -> bool:
+def _is_row_counter(values: np.ndarray) -> bool:
     """Whole numbers that never repeat, and either run in order or nearly fill their range."""
     if not (values == values.round()).all() or len(np.unique(values)) < len(values):
         return False
@@ -119,7 +119,7 @@ def _ranks(values: np.ndarray) -> np.ndarray:
     return (counts.cumsum() - counts / 2)[place]
 
 
-def _gives_away(values: np.ndarray, target: np.ndarray, target_ranks: np.ndarray) -> bool:
+def _leaks_target(values: np.ndarray, target: np.ndarray, target_ranks: np.ndarray) -> bool:
     """Whether the column is the target up to units, a monotone function and rounding."""
     known = np.isfinite(values) & np.isfinite(target)
     if known.sum() < max(_MIN_ROWS, len(values) / 2):
@@ -127,7 +127,7 @@ def _gives_away(values: np.ndarray, target: np.ndarray, target_ranks: np.ndarray
     ranks, others = _ranks(values[known]), target_ranks if known.all() else _ranks(target[known])
     if ranks.std() == 0 or others.std() == 0:
         return False
-    # Honest features, such as yesterday's price, reach 0.999.
+    # Features that leak nothing, such as yesterday's price, reach 0.999.
     return bool(abs(np.corrcoef(ranks, others)[0, 1]) > 0.9999)
 
 
@@ -142,7 +142,7 @@ def _missing_code(values: np.ndarray) -> float | None:
         if counts[end] < max(3, counts.sum() / 500):
             continue
         # Nines, and a whole negative number among positive ones, are such usual codes that a
-        # smaller gap will do. A far 0 or 1 is mostly what it says.
+        # smaller gap will do. A far 0 or 1 is mostly a true value.
         nines = abs(code) >= 99 and not f"{abs(code):.7g}".strip("9.")
         negative = code < 0 <= rest[0] and code.is_integer()
         if (
@@ -154,7 +154,7 @@ def _missing_code(values: np.ndarray) -> float | None:
     return None
 
 
-def _names_subjects(kind: str, values: np.ndarray, target: np.ndarray) -> bool:
+def _is_subject_id(kind: str, values: np.ndarray, target: np.ndarray) -> bool:
     """Many small groups that explain much of the target, though their order explains nothing."""
     known = np.isfinite(values) & np.isfinite(target)
     values, target = values[known], target[known]

@@ -20,7 +20,7 @@ from torch import Tensor
 from torchcdp._distributed import gather_objects
 from torchcdp._warnings import warn
 from torchcdp.diagnostics.limits import Limits
-from torchcdp.diagnostics.summary import Summary
+from torchcdp.diagnostics.statistics import ColumnStats
 from torchcdp.inputs.notices import listed
 
 if TYPE_CHECKING:
@@ -52,11 +52,11 @@ def summed() -> Iterator[None]:
 
 
 class _Comparison:
-    """The odd cells among some new rows."""
+    """The counts of missing and out-of-range cells in some new rows."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._rows = limits, 0
-        self._counts: Any = 0  # (3, d) once a cell has been odd
+        self._counts: Any = 0  # (3, d) after the first anomaly
         self._from_device: list[Tensor] = []
 
     def add(self, values: Tensor | None) -> None:
@@ -76,7 +76,7 @@ class _Comparison:
 
     def report(self) -> None:
         counts = sum((part.numpy() for part in self._from_device), self._counts)
-        if np.ndim(counts) and (faults := list(self._limits.faults(self._rows, counts))):
+        if np.ndim(counts) and (faults := list(self._limits.describe_excess(self._rows, counts))):
             message = (
                 "the new rows differ from those that the model has seen, so their sets may cover "
                 f"less often than promised: {listed(faults, '; ')}. Check the input, or calibrate "
@@ -91,19 +91,19 @@ class Seen:
     def __init__(self, encoding: "Encoding | None" = None) -> None:
         self._columns = [] if encoding is None else encoding.columns
         self._starts = [] if encoding is None else encoding.starts
-        self._stages: dict[str, Summary] = {}
+        self._stages: dict[str, ColumnStats] = {}
         self._unreported: deque[_Comparison] = deque()
         self._set_limits()
 
     @classmethod
     def from_json(cls, saved: dict[str, Any] | None, encoding: "Encoding | None") -> "Seen":
         seen = cls(encoding)
-        seen._stages = {stage: Summary.from_json(part) for stage, part in (saved or {}).items()}
+        seen._stages = {stage: ColumnStats.from_json(part) for stage, part in (saved or {}).items()}
         seen._set_limits()
         return seen
 
     def to_json(self) -> dict[str, Any]:
-        return {stage: summary.to_json() for stage, summary in self._stages.items()}
+        return {stage: stats.to_json() for stage, stats in self._stages.items()}
 
     @contextmanager
     def learning(
@@ -117,21 +117,21 @@ class Seen:
         With `shared`, every process of the group must be here, each with its own rows and
         the `device` that it works on.
         """
-        by_width: dict[int, Summary] = {}
+        by_width: dict[int, ColumnStats] = {}
 
         def note(x: Any) -> None:
-            if (values := self._watched(x)) is not None:
-                new, old = Summary.of(values), by_width.get(values.shape[1])
+            if (values := self._column_values(x)) is not None:
+                new, old = ColumnStats.of(values), by_width.get(values.shape[1])
                 by_width[values.shape[1]] = new if old is None else old + new
 
         yield note
-        shards = [summary.cpu() for summary in by_width.values()]
+        shards = [stats.cpu() for stats in by_width.values()]
         if shared:
-            shards = [summary for shard in gather_objects(shards, device) for summary in shard]
+            shards = [stats for shard in gather_objects(shards, device) for stats in shard]
         self._stages.pop(stage, None)
         # Batches of several widths are padded sequences, whose columns have no meaning.
-        if len({summary.width for summary in shards}) == 1:
-            self._stages[stage] = reduce(Summary.__add__, shards)
+        if len({stats.width for stats in shards}) == 1:
+            self._stages[stage] = reduce(ColumnStats.__add__, shards)
         self._set_limits()
 
     @contextmanager
@@ -143,10 +143,10 @@ class Seen:
         comparison, running = _Comparison(limits), _running.get()
         if running is not None:
             comparison = running.setdefault(limits, comparison)
-        yield lambda x: comparison.add(self._watched(x))
+        yield lambda x: comparison.add(self._column_values(x))
         if running is None:
             self._unreported.append(comparison)
-            # One whose counts a GPU has yet to send waits for the next call, of any thread.
+            # Counts still on their way from a GPU are reported by the next call, in any thread.
             with suppress(IndexError):
                 while (oldest := self._unreported.popleft()).has_arrived():
                     oldest.report()
@@ -157,14 +157,14 @@ class Seen:
         is_table = len({stage.width for stage in stages}) == 1
         self._limits = Limits(stages, self._columns) if is_table else None
 
-    def _watched(self, x: Any) -> Tensor | None:
+    def _column_values(self, x: Any) -> Tensor | None:
         """One number for each of the user's columns, NaN where it is missing."""
         if not (isinstance(x, Tensor) and x.ndim == 2 and x.is_floating_point() and x.numel()):
             return None
         x = x.detach()
         if not self._columns or x.shape[1] == len(self._columns):
             return x if x.shape[1] <= MAX_WIDTH else None
-        # Slices, since a list of indices would be sent to a GPU with a wait.
+        # Slices, since indexing by a list would upload it and make the host wait for a GPU.
         values = torch.stack([x[:, start] for start in self._starts], 1)
         if self._columns[0].mean is None:
             return values

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_STATISTICS = ("filled", "low", "high", "mean", "variance")
+_FIELDS = ("filled", "low", "high", "mean", "variance")
 
 
 @dataclass(frozen=True)
-class Summary:
+class ColumnStats:
     """Statistics of the finite cells, each (d,). They stay on the rows' device until `cpu`."""
 
     rows: int
@@ -22,7 +22,7 @@ class Summary:
     variance: Tensor
 
     @classmethod
-    def of(cls, x: Tensor) -> "Summary":
+    def of(cls, x: Tensor) -> "ColumnStats":
         """Summarize the rows (n, d)."""
         x = x.to(torch.promote_types(x.dtype, torch.float32))
         gaps = ~x.isfinite()
@@ -33,31 +33,30 @@ class Summary:
         return cls(len(x), filled, low, high, mean, variance)
 
     @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> "Summary":
+    def from_json(cls, saved: dict[str, Any]) -> "ColumnStats":
         filled, low, high, mean, variance = torch.tensor(
-            [saved[name] for name in _STATISTICS], dtype=torch.float64
+            [saved[name] for name in _FIELDS], dtype=torch.float64
         )
         low, high = low.where(filled > 0, math.inf), high.where(filled > 0, -math.inf)
         return cls(int(saved["rows"]), filled, low, high, mean, variance)
 
     def to_json(self) -> dict[str, Any]:
         # JSON has no infinity, which is the range of an empty column.
-        statistics = {name: getattr(self, name).nan_to_num().tolist() for name in _STATISTICS}
+        statistics = {name: getattr(self, name).nan_to_num().tolist() for name in _FIELDS}
         return {"rows": self.rows, **statistics}
 
     @property
     def width(self) -> int:
         return len(self.filled)
 
-    def cpu(self) -> "Summary":
+    def cpu(self) -> "ColumnStats":
         """The same on the CPU, in float64."""
-        return Summary(self.rows, *(getattr(self, name).cpu().double() for name in _STATISTICS))
+        return ColumnStats(self.rows, *(getattr(self, name).cpu().double() for name in _FIELDS))
 
-    def __add__(self, other: "Summary") -> "Summary":
+    def __add__(self, other: "ColumnStats") -> "ColumnStats":
         filled = self.filled + other.filled
         share, step = other.filled / filled.clamp(min=1), other.mean - self.mean
         variance = (1 - share) * (self.variance + share * step**2) + share * other.variance
         low, high = self.low.minimum(other.low), self.high.maximum(other.high)
-        return Summary(
-            self.rows + other.rows, filled, low, high, self.mean + share * step, variance
-        )
+        mean = self.mean + share * step
+        return ColumnStats(self.rows + other.rows, filled, low, high, mean, variance)
