@@ -1,17 +1,32 @@
-"""Dealing rows into parts at random, with all of a subject's rows in one part."""
+"""Splitting rows into parts, with all of a subject's rows in one part."""
 
 from collections import Counter
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcdp.inputs.groups import Group
 
 
+def split_subjects(lots: np.ndarray, cuts: Sequence[int], at: float = 0.5) -> np.ndarray:
+    """The part `(n,)` of each row, when rows are sorted by lot and cut after `cuts` rows.
+
+    Rows with equal lots are one subject, which goes where the share `at` of its rows falls.
+
+    >>> split_subjects(np.array([7, 7, 7, 2, 9]), [2]).tolist()
+    [1, 1, 1, 0, 1]
+    """
+    _, subject, sizes = np.unique(lots, return_inverse=True, return_counts=True)
+    places = sizes.cumsum() - sizes + np.maximum(at * sizes, 0.5)
+    return np.searchsorted(cuts, places)[subject]
+
+
 def deal_rows(subjects: list[Group], shares: list[float], seed: int) -> Tensor:
     """The part `(n,)` of each row. Parts get about their `shares` of the rows, and none is empty.
 
-    There must be at least as many subjects as parts.
+    Subjects are dealt one by one, as a cut could leave a part empty. There must be enough of them.
 
     >>> deal_rows(list("aabbcc"), [1 / 3] * 3, seed=0).bincount().tolist()
     [2, 2, 2]

@@ -48,10 +48,18 @@ class _InPlace(NamedTuple):
     device: None = None
 
 
-def fit(forecaster: Forecaster, stream: Stream, seed: int, settings: Settings) -> Fitted:
-    """Train on a labelled stream.
+Trainer = Callable[[Forecaster, TrainingRows, Settings], Fitted]
 
-    The default network is built anew, while a user's own goes on from its parameters.
+
+def fit(
+    forecaster: Forecaster,
+    stream: Stream,
+    seed: int,
+    settings: Settings,
+    train: Trainer | None = None,
+) -> Fitted:
+    """Train on a labelled stream by `train`, which runs seeded and with gradients on.
+
     Under a process group, every process ends with the same network.
     """
     device = stream.device
@@ -62,10 +70,8 @@ def fit(forecaster: Forecaster, stream: Stream, seed: int, settings: Settings) -
     stream = stream.feeding(_InPlace(forecaster.cast, forecaster.batch_size), stream.schema)
     rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
     with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
-        if forecaster.is_default:
-            fitted = _fit_default(rows, settings)
-        else:
-            fitted = _fit_own(forecaster, rows, settings)
+        train = train or (_fit_default if forecaster.is_default else fit_own)
+        fitted = train(forecaster, rows, settings)
     fitted.forecaster.eval().zero_grad()
     return fitted
 
@@ -81,11 +87,15 @@ def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> 
         return move(grid, stream.device), move(y, stream.device)
 
     training = grids(stream)
-    held = training if (validation := _validation(stream, settings)) is None else grids(validation)
+    held = (
+        training
+        if (validation := validation_stream(stream, settings)) is None
+        else grids(validation)
+    )
     return Fitted(forecaster, *held, summarise(training[1]), [])
 
 
-def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
+def _fit_default(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
     x, y, _, weights, indices = rows.collect()
     x = _checked_table(x)
     assert y is not None
@@ -93,7 +103,7 @@ def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
         raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
     subjects = None if rows.subjects is None else rows.subjects[indices]
     validation = None
-    if (stream := _validation(rows.stream, settings)) is not None:
+    if (stream := validation_stream(rows.stream, settings)) is not None:
         held_x, held_y, *_ = stream.collect()
         held_x = _checked_table(held_x)
         assert held_y is not None
@@ -103,32 +113,33 @@ def _fit_default(rows: TrainingRows, settings: Settings) -> Fitted:
                 f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
             )
         validation = held_x, held_y
-    _audit(x, y, rows, settings)
+    audit_rows(x, y, rows, settings)
     weights = None if weights is None else weights / weights.mean()
     reseed(rows.seed, device=rows.device)  # Reading may have drawn random numbers.
     table = Table(x, y, rows.stream.schema.encoding, weights, subjects, validation)
     task = EnsembleTask(table, rows.device, settings)
     data = None
-    if _needs_identity(settings):
-        data = [_digest(x, y, weights, subjects), validation and _digest(*validation)]
+    if needs_identity(settings):
+        data = [digest(x, y, weights, subjects), validation and digest(*validation)]
     run = Run(task, rows.seed, settings)
     net, grid, held = task.choose(run.train(data))
     forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(rows.device)
     return Fitted(forecaster, as_real(grid, "quantiles"), held, summarise(y), run.history)
 
 
-def _fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
-    validation = _validation(rows.stream, settings)
+def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
+    """Train a user's network, going on from its parameters."""
+    validation = validation_stream(rows.stream, settings)
     epochs = rows.epochs(settings.batch_size, hold_out=validation is None)
-    found = survey(epochs, _needs_identity(settings))
+    found = survey(epochs, needs_identity(settings))
     if (whole := epochs.in_memory()) is not None:
-        _audit(*whole, rows, settings)
+        audit_rows(*whole, rows, settings)
     data = None
-    if _needs_identity(settings):
-        data = [found.digest, _digest(rows.weights), _digest(rows.subjects), validation is not None]
+    if needs_identity(settings):
+        data = [found.digest, digest(rows.weights), digest(rows.subjects), validation is not None]
         # Processes may each have a shard of the validation rows.
         if validation is not None and validation.rows and _distributed.world_size() == 1:
-            data.append(_digest(*validation.collect()[:2]))
+            data.append(digest(*validation.collect()[:2]))
     # Parameters change in place, so a failure or an interrupt has to put them back.
     before = copy.deepcopy(forecaster.state_dict())
     try:
@@ -157,7 +168,7 @@ def _fresh_modes(settings: Settings, device: torch.device) -> Iterator[Settings]
         yield settings
 
 
-def _audit(x: Nest, y: Tensor, rows: TrainingRows, settings: Settings) -> None:
+def audit_rows(x: Nest, y: Tensor, rows: TrainingRows, settings: Settings) -> None:
     keeps_subjects_apart = rows.subjects is not None or settings.validation is not None
     audit(x, y, rows.stream.schema.encoding, keeps_subjects_apart)
 
@@ -169,7 +180,7 @@ def _checked_table(x: Nest) -> Tensor:
     return table
 
 
-def _validation(stream: Stream, settings: Settings) -> Stream | None:
+def validation_stream(stream: Stream, settings: Settings) -> Stream | None:
     if (given := settings.validation) is None:
         return None
     is_pair = isinstance(given, tuple | list) and len(given) == 2
@@ -197,13 +208,5 @@ def _subjects(settings: Settings) -> Tensor | None:
     return torch.tensor([numbers.setdefault(label, len(numbers)) for label in labels], device="cpu")
 
 
-def _needs_identity(settings: Settings) -> bool:
+def needs_identity(settings: Settings) -> bool:
     return settings.checkpoint is not None or _distributed.world_size() > 1
-
-
-def _digest(*columns: Nest | None) -> int | None:
-    """Of rows in their order. The last column that is given must be a tensor."""
-    if not (given := [column for column in columns if column is not None]):
-        return None
-    rows = len(given[-1])
-    return digest((torch.arange(rows, device="cpu"), *given), rows)

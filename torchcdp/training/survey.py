@@ -37,7 +37,7 @@ def survey(epochs: Epochs, with_digest: bool) -> Survey:
             if with_digest:
                 # Indices count, since the hold-out goes by them. Rows without any just add up.
                 indices = batch.rows if isinstance(batch.rows, Tensor) else torch.ones_like(y)
-                total += digest((indices, *(getattr(batch, name) for name in steady)), len(y))
+                total += digest(*(getattr(batch, name) for name in steady), places=indices)
     shards = 1 if epochs.surveys_overlap else _distributed.world_size()
     everyone = _distributed.gather_objects((summaries, total), epochs.device)[:shards]
     sample.join_processes(epochs.device, shards)
@@ -68,8 +68,8 @@ def _steady_parts(epochs: Epochs) -> list[str]:
     for _ in range(2):
         with seeded(epochs.seed, Part.SURVEY):
             readings.append(epochs.probe())
-    return [
-        name
-        for name in ("x", "y")
-        if len({digest((getattr(batch, name),), len(labels_of(batch))) for batch in readings}) == 1
-    ]
+    first, second = (
+        {"x": digest(batch.x, torch.ones_like(labels_of(batch))), "y": digest(batch.y)}
+        for batch in readings
+    )
+    return [name for name in first if first[name] == second[name]]

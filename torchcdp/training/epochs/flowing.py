@@ -50,7 +50,8 @@ class FlowingEpochs(base.Epochs):
         steps = rows = labels = self.batch_size = 0
         for batch in self._read(0):
             count = _count(batch)
-            steps, rows, labels = steps + 1, rows + count, labels + digest((batch.y,), count)
+            steps, rows = steps + 1, rows + count
+            labels += digest(batch.y, places=torch.ones(count, device="cpu"))
             self.batch_size = max(self.batch_size, count)
             if self._holds_out:
                 candidates.add(batch)

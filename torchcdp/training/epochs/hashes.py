@@ -29,9 +29,15 @@ def row_hashes(nest: Nest, rows: int) -> np.ndarray:
     return hashes
 
 
-def digest(nest: Nest, rows: int) -> int:
-    """One number for all rows, whatever their order. Digests of parts add up to the whole's."""
-    return sum(row_hashes(nest, rows).tolist())
+def digest(*columns: Nest | None, places: Tensor | None = None) -> int:
+    """One number for rows and their `places` (n,). The digests of batches can be added up.
+
+    By default the places count the rows of the last column that is not None.
+    """
+    given = [column for column in columns if column is not None]
+    if places is None:
+        places = torch.arange(len(given[-1]) if given else 0, device="cpu")
+    return sum(row_hashes((places, *given), len(places)).tolist())
 
 
 def _weighted_sums(rows: Tensor) -> np.ndarray:

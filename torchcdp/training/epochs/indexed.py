@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp._warnings import warn
-from torchcdp.inputs.stream import Batch, labels_of
+from torchcdp.inputs.splits import split_subjects
+from torchcdp.inputs.stream import Batch
 from torchcdp.inputs.types import Nest
 from torchcdp.training.epochs.base import Epochs, default_batch_size, held_count, own_share
 from torchcdp.training.epochs.hashes import digest, scramble
@@ -94,11 +95,10 @@ class IndexedEpochs(Epochs):
         for _ in range(2):
             with seeded(self.seed, Part.SURVEY):
                 (batch,) = self.reader.read([rows])
-            y = labels_of(batch)
-            readings.append([digest(batch.x, len(y)), digest(y, len(y))])
+            readings.append([digest(batch.x, places=rows), digest(batch.y)])
         # What differs between two readings, such as an unseeded augmentation, tells nothing.
         steady = [first for first, second in zip(*readings, strict=True) if first == second]
-        own = digest(self._indices, len(self._indices)), steady
+        own = digest(self._indices), steady
         same = all(other == own for other in self._gather(own))
         if not same and not self.reader.may_be_a_shard:
             raise ValueError(
@@ -124,13 +124,13 @@ class IndexedEpochs(Epochs):
         own = np.sort(lots[self._indices.numpy()])
         shards = 1 if self._splits_batches else _distributed.world_size()
         held = held_count(sum(self._gather(len(own))[:shards]))
-        lowest = np.sort(np.concatenate(self._gather(own[:held])[:shards]))
-        # Whole subjects are held out, but every process keeps one to train on.
-        lowest = lowest[:held][lowest[:held] < min(self._gather(own[-1]))]
+        lowest = np.concatenate(self._gather(own[:held])[:shards])
+        lowest = lowest[split_subjects(lowest, [held], at=0) == 0]
+        lowest = lowest[lowest < min(self._gather(own[-1]))]  # Each process keeps one to train on.
         if not len(lowest):
             unit = "rows" if reader.subjects is None else "subjects"
             raise ValueError(f"fit needs at least 2 {unit}, to hold one out; or pass validation=")
-        return kept & torch.from_numpy(lots > lowest[-1])
+        return kept & torch.from_numpy(lots > lowest.max())
 
 
 def _in_batches(pieces: Iterable[Tensor], size: int) -> Iterator[Tensor]:
