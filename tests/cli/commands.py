@@ -13,7 +13,7 @@ from hydra._internal.hydra import Hydra
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
-from torchcdp.cli import train
+from torchcdp.cli.commands import train
 from torchcdp.nn import QuantileHead
 
 TINY = ["trainer.epochs=2", "output_dir=out"]

@@ -8,8 +8,8 @@ import pytest
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from torchcdp.cli import calibrate, predict, train
 from torchcdp.cli.arguments import as_typed
+from torchcdp.cli.commands import calibrate, predict, train
 from torchcdp.cli.console import plain_warnings, say
 from torchcdp.cli.processes import choose_device
 

@@ -8,8 +8,8 @@ import yaml
 from commands import call, run, write_shops
 from released import FIXTURES
 
-from torchcdp.cli import predict, train
-from torchcdp.cli.folders import RUN_FILES, check_replaceable, replacing
+from torchcdp.cli.commands import predict, train
+from torchcdp.cli.reporting.folders import RUN_FILES, check_replaceable, replacing
 
 RELEASED = FIXTURES / "v1" / "command"
 

@@ -9,7 +9,7 @@ from commands import SHOPS, call, holds, run, write_shops
 from omegaconf import OmegaConf
 
 import torchcdp
-from torchcdp.cli import calibrate, predict
+from torchcdp.cli.commands import calibrate, predict
 from torchcdp.nn import backbones
 
 SERVE = ["model=out/model.safetensors", "input=shops (2).csv", "output=sets.csv"]

@@ -6,7 +6,7 @@ import pytest
 from commands import call
 
 import torchcdp
-from torchcdp.cli import calibrate, predict
+from torchcdp.cli.commands import calibrate, predict
 from torchcdp.tables import reading as tables
 
 

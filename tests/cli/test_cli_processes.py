@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import torchcdp
-from torchcdp.cli.datasets import from_generator
-from torchcdp.cli.splitting import Split
+from torchcdp.cli.data.datasets import from_generator
+from torchcdp.cli.data.splitting import Splitter
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -61,7 +61,7 @@ def test_two_processes_give_the_sets_of_one(tmp_path):
     (out,) = tmp_path.glob("outputs/*/*")
     assert json.loads((out / "metrics.json").read_text())["rows"]["calibration"] == 49  # Uneven.
 
-    parts = Split(0.24, 0.2, in_order=False, seed=0).parts(from_generator("romano", 204, 0))
+    parts = Splitter(0.24, 0.2, in_order=False, seed=0).parts(from_generator("romano", 204, 0))
     model = torchcdp.load(out / "model.safetensors")
     gathered = model.calibration_scores
     model.calibrate(parts.calibration.x, parts.calibration.y)

@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchcdp.cli.datasets import from_generator
-from torchcdp.cli.splitting import Split
+from torchcdp.cli.data.datasets import from_generator
+from torchcdp.cli.data.splitting import Splitter
 
 
 def test_the_parts_share_no_row_and_are_those_of_the_first_release():
-    parts = Split(0.24, 0.2, in_order=False, seed=0).parts(from_generator("romano", 101, 0))
+    parts = Splitter(0.24, 0.2, in_order=False, seed=0).parts(from_generator("romano", 101, 0))
     assert sorted(row for part in parts for row in part.x.index) == list(range(101))
     assert list(parts.test.x.index) == sorted(np.random.default_rng(0).permutation(101)[81:])
 
@@ -17,7 +17,7 @@ def test_a_subject_stays_in_one_part(in_order):
     rng = np.random.default_rng(1)
     subjects = pd.Series(rng.integers(0, 200, 1000))
     times = pd.Series(rng.random(1000)) if in_order else None
-    parts = Split(0.3, 0.2, in_order, seed=0).places(1000, times, subjects)
+    parts = Splitter(0.3, 0.2, in_order, seed=0).places(1000, times, subjects)
     assert sorted(np.concatenate(parts)) == list(range(1000))
     assert sum(subjects[rows].nunique() for rows in parts) == subjects.nunique()
     assert list(map(len, parts)) == pytest.approx([500, 300, 200], abs=15)
@@ -32,4 +32,4 @@ def test_a_subject_stays_in_one_part(in_order):
 )
 def test_subjects_that_cannot_be_split(subjects, message):
     with pytest.raises(ValueError, match=message):
-        Split(0.3, 0.2, False, 0).places(10, None, pd.Series(subjects))
+        Splitter(0.3, 0.2, False, 0).places(10, None, pd.Series(subjects))

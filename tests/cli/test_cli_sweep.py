@@ -6,8 +6,8 @@ import pytest
 from commands import SMALL, call
 from omegaconf import OmegaConf
 
-from torchcdp.cli import train
-from torchcdp.cli.command import config_dir
+from torchcdp.cli.commands import train
+from torchcdp.cli.commands.running import config_dir
 
 TINY = ["data.rows=100", "trainer.epochs=1", "output_dir=out", *SMALL]
 LOGGED = "trainer.callbacks=[{_target_:commands.log_training}]"

@@ -12,9 +12,10 @@ from omegaconf import OmegaConf
 from scipy.stats import binomtest
 
 import torchcdp
-from torchcdp.cli import predict, processes
-from torchcdp.cli.datasets import from_generator
-from torchcdp.cli.splitting import Split
+from torchcdp.cli import processes
+from torchcdp.cli.commands import predict
+from torchcdp.cli.data.datasets import from_generator
+from torchcdp.cli.data.splitting import Splitter
 from torchcdp.training.checkpoint import Checkpoint
 
 FILES = ["config.yaml", "metrics.json", "model.safetensors", "predictions.csv", "report.png"]
@@ -46,7 +47,7 @@ def test_the_outputs_agree_with_each_other_and_with_the_saved_model(capsys):
     np.testing.assert_allclose(model.predict(x).lower, lower, rtol=1e-12)
     np.testing.assert_allclose(model.median(x), rows["median"], rtol=1e-12)
     assert results["median_error"] == pytest.approx((rows["median"] - rows.target).abs().mean())
-    parts = Split(0.24, 0.2, False, 3).parts(data)
+    parts = Splitter(0.24, 0.2, False, 3).parts(data)
     one_set = torchcdp.conformal_set(np.append(parts.train.y, parts.calibration.y), 4, seed=3)
     assert results["no_features"]["mean_volume"] == pytest.approx(one_set.volume.item())
 

@@ -8,7 +8,7 @@ import pandas as pd
 from commands import SMALL, call
 from conftest import code_blocks, run_examples
 
-from torchcdp.cli import predict, train
+from torchcdp.cli.commands import predict, train
 
 PAGE = Path(__file__).parents[2] / "docs" / "walkthrough.md"
 

@@ -1,5 +1,1 @@
-"""Internal: the commands. `train`, `predict` and `calibrate` hold one each.
-
-Training goes through `datasets` (or `torch_data`), `splitting`, `models`, `fitting`, `trial` and
-`figures` to `printout` and `report`. The other two open a model and its input through `saved`.
-"""
+"""Internal: `commands` read `data`, run a model, and hand its sets to `reporting`."""

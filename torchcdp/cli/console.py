@@ -73,7 +73,7 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextmanager
-def surviving(picture: str) -> Iterator[None]:
+def optional_picture(picture: str) -> Iterator[None]:
     """Let a failure to draw cost the picture alone."""
     try:
         yield

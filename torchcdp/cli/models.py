@@ -13,8 +13,8 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor, nn
 
-from torchcdp.cli.rows import LabelledRows, Parts
-from torchcdp.cli.torch_data import HeldBatches
+from torchcdp.cli.data.rows import LabelledRows, Parts
+from torchcdp.cli.data.torch_data import HeldBatches
 from torchcdp.cross import CrossConformalRegressor
 from torchcdp.inputs.encoding import Encoding
 from torchcdp.model import ConformalRegressor
@@ -69,7 +69,7 @@ def after_network(model: Model, x: Any) -> tuple[Model, Any]:
 
 
 @contextmanager
-def seen_before(model: Model) -> Iterator[None]:
+def without_shift_check(model: Model) -> Iterator[None]:
     """Keep the shift check from counting rows a second time."""
     checking, model.check_shift = model.check_shift, False
     try:

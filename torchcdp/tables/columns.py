@@ -45,12 +45,14 @@ class Notation(NamedTuple):
         return np.isnan(self.read(cells)) & np.asarray(cells.is_valid())
 
 
-class Survey:
+class ColumnProfile:
     """What one column has shown so far: the notations that read all of it, and its oddities."""
 
-    def __init__(self, name: str, notations: list[Notation], unit: str | None, whole: bool) -> None:
-        """With `whole`, the first chunk is the whole column, and it may be text or have a unit."""
-        self.name, self.unit, self._whole = name, unit, whole
+    def __init__(
+        self, name: str, notations: list[Notation], unit: str | None, complete: bool
+    ) -> None:
+        """With `complete`, the first chunk is all of the column; it may be text or have a unit."""
+        self.name, self.unit, self._complete = name, unit, complete
         self._notations = self.fitting = notations
         self.values: dict[Notation, np.ndarray] = {}  # of the whole column, to spare a second pass
         self.examples: dict[Any, str] = {}  # the first "ambiguous" cell, or one a notation fails on
@@ -67,7 +69,7 @@ class Survey:
 
         if not (filled := np.asarray(cells.is_valid())).any():
             return
-        self.unit = self.unit or (_shared_unit(cells.drop_null()) if self._whole else None)
+        self.unit = self.unit or (_shared_unit(cells.drop_null()) if self._complete else None)
         bare, values, kind = self.bare(cells), dict[Notation, np.ndarray](), self.fitting[0].kind
         head = compact(bare[: filled.argmax() + HEAD])
         for notation in self.fitting:
@@ -78,7 +80,7 @@ class Survey:
                 read = notation.read(bare)
                 if not note(notation, np.isnan(read) & filled):
                     values[notation] = read
-        self.fitting, self.values = list(values), values if self._whole else {}
+        self.fitting, self.values = list(values), values if self._complete else {}
         if not values:
             return self._diagnose(bare, kind if self.filled else "", note)
         self.filled, (first, *others) = True, values.values()
@@ -129,7 +131,7 @@ class Survey:
             fits = {notation.kind: np.zeros(len(counts), bool) for notation in self._notations}
             for notation in self._notations:
                 # A new column that has 25:10 among its times holds durations, and is text.
-                if not (self._whole and notation.kind == "time"):
+                if not (self._complete and notation.kind == "time"):
                     fits[notation.kind] |= ~np.isnan(notation.read(distinct))
             # A few cells that keep recurring, such as "1 room" and "2 halls", are labels.
             are_labels = len(counts) <= _FEW and counts.mean() >= 3
@@ -141,7 +143,7 @@ class Survey:
             # Counting distinct cells as well catches measurements among many copies of "unknown".
             by_cells = 2 * counts[likely[kind]].sum() >= counts.sum()
             wordy = not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values
-            if self._whole and (wordy or has_many_words(len(counts) - values, len(counts))):
+            if self._complete and (wordy or has_many_words(len(counts) - values, len(counts))):
                 if np.any(fits["number"] | fits["date"]):
                     name = quoted(self.name)
                     warn(f"column {name} has many words, so its numbers count as categories too")
@@ -150,7 +152,7 @@ class Survey:
         if not note("stray", np.asarray(pc.is_in(bare, strays))):
             one, other = (self.examples[n] for n in self._notations if n.kind == kind)
             raise self._problem(f"writes {kind}s in two ways, {one} and {other}; use one")
-        as_text = ", or list the column in `text` if it holds categories" if self._whole else ""
+        as_text = ", or list the column in `text` if it holds categories" if self._complete else ""
         unit = f" in {self.unit}" if self.unit else ""
         message = (
             f"has {self.examples['stray']}, which is not a {kind}{unit}; "
@@ -161,7 +163,7 @@ class Survey:
         raise self._problem(message, "text" if len(counts) <= 5 * _FEW else "drop")
 
     def _problem(self, message: str, option: str = "drop") -> ColumnProblem:
-        return ColumnProblem(message, **{option: [self.name]} if self._whole else {})
+        return ColumnProblem(message, **{option: [self.name]} if self._complete else {})
 
 
 def _shared_unit(cells: pa.Array) -> str | None:

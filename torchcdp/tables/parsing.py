@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import quoted
 from torchcdp.tables.cells import clean, read_numbers
-from torchcdp.tables.columns import Notation, Survey
+from torchcdp.tables.columns import ColumnProfile, Notation
 from torchcdp.tables.problems import ColumnProblem, ColumnProblems
 
 Chunk = tuple[np.ndarray, pa.Table]  # each row's line or number, and the cells
@@ -30,25 +30,28 @@ class Parser:
         self._notations = [Notation("number", mark) for mark in decimal or ".,"]
         self._notations += [Notation("date", d) for d in (True, False) if day_first in (None, d)]
         self._notations += [Notation("time", None)]
-        self._chosen: dict[str, tuple[Survey, Notation]] = {}
+        self._chosen: dict[str, tuple[ColumnProfile, Notation]] = {}
 
     def survey(
-        self, columns: dict[str, str], chunks: Iterable[Chunk], file: Any, whole: bool
+        self, columns: dict[str, str], chunks: Iterable[Chunk], file: Any, complete: bool
     ) -> dict[str, Any]:
         """Settle how the `columns` (the file's name for each) are written; return conventions."""
         like, units, problems = self._like, self._like.get("units", {}), {}
-        surveys = {name: Survey(name, self._notations, units.get(name), whole) for name in columns}
+        profiles = {
+            name: ColumnProfile(name, self._notations, units.get(name), complete)
+            for name in columns
+        }
         for places, chunk in chunks:
-            for name, survey in list(surveys.items()):
+            for name, profile in list(profiles.items()):
                 try:
                     if (cells := chunk[columns[name]]).type == pa.string():
-                        survey.add(clean(cells, self._missing), places, file.place)
+                        profile.add(clean(cells, self._missing), places, file.place)
                 except ColumnProblem as problem:
                     problems[name] = problem
-                if not survey.fitting:
-                    del surveys[name]
+                if not profile.fitting:
+                    del profiles[name]
 
-        proven = {survey.fitting[0] for survey in surveys.values() if len(survey.fitting) == 1}
+        proven = {profile.fitting[0] for profile in profiles.values() if len(profile.fitting) == 1}
         hints = {"number": like.get("decimal"), "date": like.get("day_first")}
         for kind in hints:
             if len(styles := [style for other, style in proven if other == kind]) == 1:
@@ -56,9 +59,9 @@ class Parser:
         # Programs that put points between thousands also separate cells by semicolons.
         trust_points = file.separator != ";" and not like.get("decimal_commas")
         year_last = self._day_first is not None or like.get("year_last", False)
-        for name, survey in surveys.items():
+        for name, profile in profiles.items():
             try:
-                self._chosen[name] = survey, survey.choose(hints, trust_points, year_last)
+                self._chosen[name] = profile, profile.choose(hints, trust_points, year_last)
             except ColumnProblem as problem:
                 problems[name] = problem
         if problems:
@@ -66,7 +69,7 @@ class Parser:
                 file.path, {columns[n]: problems[n] for n in columns if n in problems}
             )
 
-        signs = {name: "".join(sorted(s.signs)) for name, s in surveys.items() if s.filled}
+        signs = {name: "".join(sorted(s.signs)) for name, s in profiles.items() if s.filled}
         for name, now in signs.items():
             before = like.get("signs", {}).get(name, now)
             if now != before and ((now and before) or "%" in now + before):
@@ -77,9 +80,9 @@ class Parser:
             "decimal_commas": Notation("number", ",") in proven,
             "decimal": self._decimal,
             "day_first": hints["date"] if self._day_first is None else self._day_first,
-            "year_last": any("short year" in survey.examples for survey in surveys.values()),
+            "year_last": any("short year" in profile.examples for profile in profiles.values()),
             "missing": self._missing,
-            "units": {name: survey.unit for name, survey in surveys.items() if survey.unit},
+            "units": {name: profile.unit for name, profile in profiles.items() if profile.unit},
             "signs": signs,
         }
 
@@ -99,10 +102,10 @@ class Parser:
         except pa.ArrowException:
             raise ValueError(f"column {name!r} holds {stored}, not values or text") from None
         if stored == pa.string():
-            survey, notation = self._chosen[name]
-            kind, values = notation.kind, survey.values.get(notation, np.empty(0))
+            profile, notation = self._chosen[name]
+            kind, values = notation.kind, profile.values.get(notation, np.empty(0))
             if not len(values):
-                values = notation.read(survey.bare(clean(cells, self._missing)))
+                values = notation.read(profile.bare(clean(cells, self._missing)))
         if kind == "time":
             micros = pa.array((values * 1e6).round(), from_pandas=True).cast(pa.int64())
             return pd.arrays.ArrowExtensionArray(micros.cast(pa.time64("us")))

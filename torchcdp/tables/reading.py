@@ -168,13 +168,13 @@ class Table:
         needed = list(dict.fromkeys([*parsed.values(), *copied.values()]))
         size = rows or max(1, _CHUNK_CELLS // max(10, len(needed)))
         with self._named():
-            whole = list(self._regrouped(needed, None)) if detect_text else []
+            complete = list(self._regrouped(needed, None)) if detect_text else []
             unlabelled = {name: column for name, column in parsed.items() if column not in labels}
             parser = self._new_parser(self._like | {"decimal_commas": self.decimal_commas})
-            first_pass = whole or self._regrouped(needed, size)
+            first_pass = complete or self._regrouped(needed, size)
             self.conventions = parser.survey(unlabelled, first_pass, self._file, detect_text)
             self.decimal_commas |= self.conventions["decimal_commas"]
-            for places, chunk in whole or self._regrouped(needed, size):
+            for places, chunk in complete or self._regrouped(needed, size):
                 index = pd.RangeIndex(len(places))
                 values = {n: parser.parse(n, chunk[c], c in labels) for n, c in parsed.items()}
                 copies = {n: pd.arrays.ArrowExtensionArray(chunk[c]) for n, c in copied.items()}

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from torchcdp.cli.figures import Figures, by_method
-from torchcdp.cli.trial import OURS, Trial
+from torchcdp.cli.reporting.figures import Figures, by_method
+from torchcdp.cli.reporting.trial import OURS, Trial
 
 _MOST_LINES = 40
 

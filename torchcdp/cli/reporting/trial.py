@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchcdp.baselines import SUPERVISED
-from torchcdp.cli.models import Model, after_network, grouped, seen_before
-from torchcdp.cli.rows import LabelledRows, Parts, by_target
+from torchcdp.cli.data.rows import LabelledRows, Parts, by_target
+from torchcdp.cli.models import Model, after_network, grouped, without_shift_check
 from torchcdp.label_only import conformal_set
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
@@ -68,13 +68,13 @@ def run_trial(
     reader, x = after_network(model, test.inputs)
     sets = {OURS: reader.predict(x, **grouped(groups))}
     if plain is not None and baselines:
-        with seen_before(plain):
+        with without_shift_check(plain):
             grids = x if plain is model else plain.quantiles(test.inputs)
             baseline = _baselines_of(plain, parts.calibration, supports)
         sets |= {name: baseline(name, model.alpha, grids) for name in baselines}
     if online is not None and isinstance(reader, ConformalRegressor):
         sets[ONLINE] = OnlineCalibrator(reader, **online).replay(x, test.y)
-    with seen_before(reader), warnings.catch_warnings():
+    with without_shift_check(reader), warnings.catch_warnings():
         median = reader.median(x).numpy(force=True)
         # Too few calibration rows for sets that nobody asked for: their size shows it.
         warnings.simplefilter("ignore", UserWarning)

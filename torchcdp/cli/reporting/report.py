@@ -11,10 +11,10 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
 from torchcdp import plots
-from torchcdp.cli.figures import Figures, by_method, each_target
-from torchcdp.cli.printout import format_size, segment_name, size_unit, with_interval
-from torchcdp.cli.rows import LabelledRows, by_target
-from torchcdp.cli.trial import OURS, Trial
+from torchcdp.cli.data.rows import LabelledRows, by_target
+from torchcdp.cli.reporting.figures import Figures, by_method, each_target
+from torchcdp.cli.reporting.printout import format_size, segment_name, size_unit, with_interval
+from torchcdp.cli.reporting.trial import OURS, Trial
 from torchcdp.sets import IntervalSet
 
 STYLE: dict[Any, Any] = {

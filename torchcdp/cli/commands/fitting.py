@@ -10,8 +10,8 @@ from typing import Any
 from filelock import FileLock
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp.cli.data.rows import LabelledRows, TrainingSource
 from torchcdp.cli.models import Model, build
-from torchcdp.cli.rows import LabelledRows, TrainingSource
 from torchcdp.model import ConformalRegressor
 
 _CHECKPOINT = "checkpoint.safetensors"

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchcdp import metrics
-from torchcdp.cli.rows import LabelledRows
-from torchcdp.cli.trial import NO_FEATURES, ONLINE, OURS, Trial
+from torchcdp.cli.data.rows import LabelledRows
+from torchcdp.cli.reporting.trial import NO_FEATURES, ONLINE, OURS, Trial
 from torchcdp.sets import IntervalSet
 
 Figures = dict[str, Any]

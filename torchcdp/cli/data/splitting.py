@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcdp.cli.rows import LabelledRows, Parts
+from torchcdp.cli.data.rows import LabelledRows, Parts
 
 
 @dataclass(frozen=True)
-class Split:
+class Splitter:
     """The shares of the last two parts, and whether the parts follow each other in time."""
 
     calibration: float

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchcdp.cli.rows import by_target
-from torchcdp.cli.trial import OURS, Trial
+from torchcdp.cli.data.rows import by_target
+from torchcdp.cli.reporting.trial import OURS, Trial
 from torchcdp.sets import IntervalSet
 
 

@@ -10,8 +10,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, Subset
 
 from torchcdp._distributed import rank, world_size
-from torchcdp.cli.rows import LabelledRows, Parts, TrainingSource, numbered_targets
-from torchcdp.cli.splitting import Split
+from torchcdp.cli.data.rows import LabelledRows, Parts, TrainingSource, numbered_targets
+from torchcdp.cli.data.splitting import Splitter
 from torchcdp.inputs.loaders import in_order, is_dataset
 from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.rows import Rows, split_item
@@ -39,7 +39,7 @@ class HeldBatches(LabelledRows):
         return replace(self, batches=mine)
 
 
-def torch_parts(data: Any, name: str, split: Split) -> Parts:
+def torch_parts(data: Any, name: str, split: Splitter) -> Parts:
     """Split one Dataset, or take the three parts as they are given: by name, or in order."""
     if is_dataset(data) and not isinstance(data, IterableDataset):
         places = split.places(len(data))

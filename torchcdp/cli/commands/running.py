@@ -2,25 +2,25 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcdp.cli.advice import Adviser
 from torchcdp.cli.arguments import as_typed
+from torchcdp.cli.commands.advice import Adviser
 from torchcdp.cli.console import Stop, plain_warnings
 
 
 def config_dir() -> Path:
     """The YAML files: inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
@@ -41,9 +41,19 @@ def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
     sweep = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(sys.argv)
     sys.argv[1:] = [as_typed(argument, sweep) for argument in sys.argv[1:]]
     path = config_dir() / config
-    # From Python 3.14 argparse checks that each help text is a string, and one of Hydra's is not.
-    with patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+    with _help_unchecked():
         hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
+
+
+@contextmanager
+def _help_unchecked() -> Iterator[None]:
+    """Python 3.14 refuses one of Hydra's help texts, and neither has a public way around it."""
+    parser: Any = argparse.ArgumentParser
+    parser._check_help = lambda *_: None  # Hides the method that the class inherits.
+    try:
+        yield
+    finally:
+        del parser._check_help
 
 
 def sweep_folder() -> Path | None:

@@ -1,0 +1,1 @@
+"""The three commands, sweeps, and what they share."""
