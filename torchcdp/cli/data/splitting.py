@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchcdp.cli.data.rows import LabelledRows, Parts
+from torchcdp.inputs.splits import split_subjects
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,7 @@ class Splitter:
         place, distinct = subjects.iloc[order].factorize()  # In order of first appearance.
         if not self.in_order:
             place = np.random.default_rng(self.seed).permutation(len(distinct))[place]
-        sizes = np.bincount(place)
-        part = np.searchsorted(cuts, sizes.cumsum() - sizes / 2)[place]
+        part = split_subjects(place, cuts)
         return [order[part == index] for index in range(3)]
 
 
