@@ -26,6 +26,13 @@ def test_columns_match_by_name_whatever_the_order_case_and_spaces(rows):
     assert_array_equal(fitted(new), [[7, 5]] * rows)
 
 
+def test_underscores_count_only_where_they_tell_columns_apart():
+    fitted = Encoding.infer(pd.DataFrame({"floor_area": [1], "ab": [2], "a_b": [3]}))
+    assert_array_equal(fitted(pd.DataFrame({"A_B": [6], "AB": 5, "Floor Area": 4})), [[4, 5, 6]])
+    with pytest.raises(ValueError, match="missing the column 'a_b'"):
+        fitted(pd.DataFrame({"AB": [5], "floor_area": 4}))
+
+
 def test_names_that_differ_only_in_case_stay_apart():
     fitted = Encoding.infer(pd.DataFrame({"t": [1], "T": [2]}))
     assert_array_equal(fitted(pd.DataFrame({"T": [4], "t": [3]})), [[3, 4]])

@@ -168,6 +168,21 @@ def as_label(cell: Any) -> str:
     return text[:-2] if text.endswith(".0") and re.fullmatch(r"-?\d+\.0", text) else text
 
 
+def guess_kind(counts: np.ndarray, looks: dict[str, np.ndarray]) -> str | None:
+    """The kind of a column in a frame or a file, or None for text.
+
+    `counts` (n,) says how often each distinct cell occurs, and `looks` marks the cells (n,) that
+    look like each kind. A few other cells count as slips, for the caller to refuse.
+    """
+    for kind, fits in looks.items():
+        # Counting distinct cells too catches measurements among many copies of "unknown".
+        values, words = min(fits.sum(), MAX_CATEGORIES), (~fits).sum()
+        most = 2 * counts[fits].sum() >= counts.sum() or values > words
+        if most and not has_many_words(words, len(fits)):
+            return kind
+    return None
+
+
 def has_many_words(words: int, distinct: int) -> bool:
     """Whether so many of a column's distinct cells are words that they cannot be slips.
 
@@ -185,17 +200,12 @@ def _is_categorical(dtype: Any) -> bool:
 def _measured_kind(counts: pd.Series) -> Kind | None:
     """The kind that most cells look like, unless that is text. `counts` is indexed by cell."""
     texts = list(counts.index)
-    looks: dict[Kind, np.ndarray] = {
+    looks = {
         "date": counts.index.str.fullmatch(f"{_ISO_DATE}|{_DATE_LIKE}"),
         "number": ~np.isnan(_numbers(texts)) | counts.index.str.fullmatch(_NUMBER_LIKE),
     }
-    for kind, fits in looks.items():
-        if has_many_words((~fits).sum(), len(fits)):
-            continue
-        # Counting distinct cells too catches measurements among many copies of "unknown".
-        if 2 * counts[fits].sum() >= counts.sum() or 2 * fits.sum() > len(fits):
-            return kind
-    return None if np.isnan(_times(texts)).any() else "time"
+    kind: Any = guess_kind(counts.to_numpy(), looks)
+    return kind or (None if np.isnan(_times(texts)).any() else "time")
 
 
 def _merge_cases(counts: pd.Series) -> pd.Series:

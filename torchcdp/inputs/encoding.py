@@ -3,7 +3,6 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import asdict, replace
-from difflib import get_close_matches
 from itertools import accumulate
 from typing import Any
 
@@ -13,6 +12,7 @@ import pyarrow as pa
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.columns import Column, infer_column
+from torchcdp.inputs.names import match_names, near_names
 from torchcdp.inputs.notices import DataWarning, listed, quoted
 
 MAX_COLUMNS = 2000
@@ -157,30 +157,19 @@ class Encoding:
         return np.column_stack(parts or [np.zeros(len(frame))])
 
 
-def _key(name: str) -> str:
-    return "".join(name.casefold().split())
-
-
 def _positions(wanted: list[str], names: list[str]) -> list[int]:
-    """Find each wanted name: as it is if possible, otherwise ignoring case and spaces."""
-    counts, exact = Counter(names), {name: i for i, name in enumerate(names)}
-    if all(counts[name] == 1 for name in wanted):
-        return [exact[name] for name in wanted]
-    taken, positions, faults = set(wanted), [], []
-    spare = {i: _key(name) for i, name in enumerate(names) if name not in taken}
-    for name in dict.fromkeys(wanted):
-        if counts[name] == 1:
-            positions.append(exact[name])
-            continue
-        key = _key(name)
-        positions += (found := [i for i in spare if spare[i] == key])
-        if (copies := counts[name] + len(found)) > 1:
-            faults.append(f"x has {copies} columns named {name!r}; it needs exactly one")
-        elif not found:
+    """The one place in `names` of each wanted name."""
+    found, faults = match_names(wanted, names), list[str]()
+    for name, places in found.items():
+        if len(places) > 1:
+            faults.append(f"x has {len(places)} columns named {name!r}; it needs exactly one")
+        elif not places:
             # Looking for near matches is slow, and only the first faults are shown.
-            near = get_close_matches(name, [names[i] for i in spare]) if len(faults) < 10 else []
-            hint = f"; near matches: {', '.join(map(repr, near))}" if near else ""
+            near = (
+                near_names(name, (n for n in names if n not in found)) if len(faults) < 10 else []
+            )
+            hint = f"; near matches: {listed(map(repr, near))}" if near else ""
             faults.append(f"x is missing the column {name!r}, which fit was given{hint}")
     if faults:
         raise ValueError(listed(faults, "\n"))
-    return positions
+    return [found[name][0] for name in wanted]
