@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchcdp
-from torchcdp.tabular.folds import Folds
+from torchcdp.tabular.folds import MemberRows
 from torchcdp.tabular.sizing import plan_for
 from torchcdp.training import Settings
 
@@ -146,10 +146,10 @@ def test_validation_rows_are_judged_by_and_not_learnt_from():
 
 def test_folds_never_part_a_subject():
     subjects = torch.tensor([7] * 9 + [3] * 2 + [5, 6, 8])
-    folds = Folds.rotating(subjects, 5, 0.2)
+    folds = MemberRows.rotating(subjects, 5, 0.2)
     for fit, held in zip(folds.fit, folds.held, strict=True):
         assert set(subjects[fit].tolist()).isdisjoint(subjects[held].tolist())
         assert {*fit.tolist(), *held.tolist()} == set(range(14))
     assert sorted(folds.held[folds.counted].tolist()) == list(range(14))
     with pytest.raises(ValueError, match="at least 2 subjects"):
-        Folds.rotating(torch.zeros(5), 5, 0.2)
+        MemberRows.rotating(torch.zeros(5), 5, 0.2)

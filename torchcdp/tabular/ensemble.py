@@ -12,7 +12,7 @@ from torchcdp.inputs.devices import move
 from torchcdp.nn import mixture
 from torchcdp.tabular.candidates import Candidate, candidates_for
 from torchcdp.tabular.features import Features
-from torchcdp.tabular.folds import Folds
+from torchcdp.tabular.folds import MemberRows
 from torchcdp.tabular.linear_fits import fit_contrasts
 from torchcdp.tabular.network import TabularNet, refuse_infinite
 from torchcdp.tabular.sizing import Sizing, plan_for
@@ -26,15 +26,18 @@ _MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
 _CHUNK = 4096  # labels at once, outside a training step
 
 
-class Table(NamedTuple):
+class TrainingTable(NamedTuple):
     """The training rows, all in memory and encoded."""
 
     x: Tensor  # (n, d)
     y: Tensor  # float64, (n,), or (n, H) with NaN
-    encoding: "Encoding | None"
-    weights: Tensor | None  # float64 (n,) on the CPU, positive, with mean 1
-    subjects: Tensor | None  # int64 (n,) on the CPU
-    validation: tuple[Tensor, Tensor] | None  # x and y of the user's validation rows
+    encoding: "Encoding | None" = None  # of x's first columns; any others are numbers
+    weights: Tensor | None = None  # float64 (n,) on the CPU, positive, with mean 1
+    subjects: Tensor | None = None  # int64 (n,) on the CPU
+    validation: tuple[Tensor, Tensor] | None = None  # x and y of the user's validation rows
+
+
+Table = TrainingTable
 
 
 class EnsembleTask(Task):
@@ -46,7 +49,7 @@ class EnsembleTask(Task):
 
     average_every = 4
 
-    def __init__(self, table: Table, device: torch.device, settings: Settings) -> None:
+    def __init__(self, table: TrainingTable, device: torch.device, settings: Settings) -> None:
         super().__init__()
         x, y, n = table.x.cpu(), table.y.cpu(), len(table.y)
         refuse_infinite(x)
@@ -55,17 +58,18 @@ class EnsembleTask(Task):
         subjects = torch.arange(n) if table.subjects is None else table.subjects
         self.has_validation_rows = table.validation is not None
         if table.validation is None:
-            folds = Folds.rotating(subjects, sizing.members, sizing.held_share)
+            folds = MemberRows.rotating(subjects, sizing.members, sizing.held_share)
         else:
             more_x, more_y = (part.cpu() for part in table.validation)
             refuse_infinite(more_x, "the validation rows")
-            folds = Folds.given(n, len(more_y), sizing.members)
+            folds = MemberRows.given(n, len(more_y), sizing.members)
             x, y = torch.cat([x, more_x]), torch.cat([y, more_y])
             weights = F.pad(weights, (0, len(more_y)), value=1)
         self.plan = plan_for(n, folds.fit.shape[1], settings)
         self.chunk = math.ceil(_CHUNK / y[0].numel())  # rows
 
-        categories = table.encoding.categories if table.encoding else [0] * x.shape[1]
+        categories = table.encoding.categories if table.encoding else []
+        categories += [0] * (x.shape[1] - len(categories))
         times = table.encoding.times if table.encoding else []
         self.candidates = candidates_for(x, y, weights, subjects, categories, times)
         self.net = TabularNet.untrained(
@@ -78,14 +82,16 @@ class EnsembleTask(Task):
         )
         self._prepare_labels(y, weights, folds, device)
         self._prepare_penalties(n, device)
-        self.folds = Folds(*(part.repeat(len(self.candidates), 1).to(device) for part in folds))
+        self.folds = MemberRows(
+            *(part.repeat(len(self.candidates), 1).to(device) for part in folds)
+        )
         self.x, self.y, self.inputs = move(x, device), y, None
         if len(x) * self.net.weights[0].shape[1] <= _MAX_CACHED:
             self.inputs = torch.cat([self.net.inputs(rows) for rows in x.split(_CHUNK)]).to(device)
         self.net.to(device)
 
     def _prepare_labels(
-        self, y: Tensor, weights: Tensor, folds: Folds, device: torch.device
+        self, y: Tensor, weights: Tensor, folds: MemberRows, device: torch.device
     ) -> None:
         # A label's share of the loss: 0 if it is missing, and 1 on average.
         shares = ~y.isnan() * (weights if y.ndim == 1 else weights[:, None])
@@ -100,9 +106,9 @@ class EnsembleTask(Task):
         if total == 0:
             raise ValueError("the held-out rows have no label; give more labels, or validation=")
         slopes = [float((c.log_slopes(y) * shares)[held].sum() / total) for c in self.candidates]
-        # Added to the validation losses, these put all candidates on the first one's scale.
-        handicaps = [s - slopes[0] - c.credit for s, c in zip(slopes, self.candidates, strict=True)]
-        self.handicaps = torch.tensor(handicaps).to(device)
+        # Added to the validation losses, these make likelihoods under different warps comparable.
+        offsets = [s - slopes[0] - c.credit for s, c in zip(slopes, self.candidates, strict=True)]
+        self.loss_offsets = torch.tensor(offsets).to(device)
 
     def _prepare_penalties(self, rows: int, device: torch.device) -> None:
         # Inputs are penalised in groups: a column's short ramps, the rest of it, or a contrast.
@@ -145,7 +151,7 @@ class EnsembleTask(Task):
         shares = self.shares[held[:members]].view(members, held.shape[1], -1)
         shares = shares * self.folds.counted[:members, :, None]
         means = (losses * shares).sum((1, 2, 3)) / shares.sum()
-        return (means + self.handicaps).repeat_interleave(members)
+        return (means + self.loss_offsets).repeat_interleave(members)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
@@ -169,7 +175,7 @@ class EnsembleTask(Task):
         return net, torch.cat(grids), move(torch.cat(labels), losses.device)
 
     def _grids(self, members: range, candidate: Candidate, rows: Tensor) -> Tensor:
-        # The candidate's shifts left each row out, which its path did not.
+        # The path was fitted on these rows and would flatter them, so use cross-validated shifts.
         net = self.net.subset(members, candidate.warp, None)
         grid = torch.cat([net(part) for part in self.x[rows.to(self.x.device)].split(self.chunk)])
         return grid + candidate.shifts[rows, ..., None].to(grid.device)

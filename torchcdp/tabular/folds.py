@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 
-class Folds(NamedTuple):
+class MemberRows(NamedTuple):
     """Row numbers for each member. A member with fewer rows than another repeats some."""
 
     fit: Tensor  # (members, n)
