@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.splits import split_subjects
+
 
 class MemberRows(NamedTuple):
     """Row numbers for each member. A member with fewer rows than another repeats some."""
@@ -22,8 +24,9 @@ class MemberRows(NamedTuple):
         if count < 2:
             raise ValueError("subjects must name at least 2 subjects, so that one can be held out")
         each = min(math.ceil(round(count * share, 6)), count - 1)
-        places = torch.randperm(count, device="cpu")[subjects]
-        out = [(places - i * each) % count < each for i in range(members)]
+        order = torch.randperm(count, device="cpu").numpy()
+        parts = (split_subjects((order - i * each) % count, [each]) for i in range(members))
+        out = [torch.from_numpy(part == 0)[subjects] for part in parts]
         return cls(_padded([~mask for mask in out])[0], *_padded(out))
 
     @classmethod

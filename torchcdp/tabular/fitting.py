@@ -1,0 +1,60 @@
+"""`fit` for the default network: read the rows into one table, train, and keep a candidate."""
+
+import torch
+from torch import Tensor
+
+from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.stream import Batch, labels_of
+from torchcdp.nn.forecaster import Forecaster
+from torchcdp.tabular.ensemble import EnsembleTask, TrainingTable
+from torchcdp.tabular.network import as_table
+from torchcdp.training.epochs import TrainingRows
+from torchcdp.training.epochs.hashes import digest
+from torchcdp.training.epochs.seeds import reseed
+from torchcdp.training.fitting import Fitted, audit_rows, needs_identity, validation_stream
+from torchcdp.training.loop import Run
+from torchcdp.training.settings import Settings
+from torchcdp.training.survey import summarise
+
+
+def fit_default(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
+    """Build and train the default network; this is a `Trainer` for `training.fitting.fit`."""
+    table = collect_table(rows, settings)
+    audit_rows(table.x, table.y, rows, settings)
+    return fit_table(table, rows.seed, rows.device, settings)
+
+
+def collect_table(rows: TrainingRows, settings: Settings) -> TrainingTable:
+    """All training and validation rows, checked and in memory."""
+    batch = rows.collect()
+    x, y = _matrix_and_labels(batch)
+    if len(y) < 2:
+        raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
+    validation = None
+    if (stream := validation_stream(rows.stream, settings)) is not None:
+        validation = held_x, held_y = _matrix_and_labels(stream.collect())
+        if not len(held_y) or (held_x.shape[1:], held_y.shape[1:]) != (x.shape[1:], y.shape[1:]):
+            raise ValueError(
+                f"validation must have rows like those of x {tuple(x.shape)} and y "
+                f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
+            )
+    weights = None if batch.weights is None else batch.weights / batch.weights.mean()
+    subjects = None if rows.subjects is None else rows.subjects[batch.rows]
+    return TrainingTable(x, y, rows.stream.schema.encoding, weights, subjects, validation)
+
+
+def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: Settings) -> Fitted:
+    """Train on a ready matrix. Call it from a `Trainer`, since it reseeds the global generators."""
+    x, y, _, weights, subjects, validation = table
+    reseed(seed, device=device)  # Reading may have drawn random numbers.
+    task, data = EnsembleTask(table, device, settings), None
+    if needs_identity(settings):
+        data = [digest(x, y, weights, subjects), validation and digest(*validation)]
+    run = Run(task, seed, settings)
+    net, grid, held = task.choose(run.train(data))
+    forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(device)
+    return Fitted(forecaster, as_real(grid, "quantiles"), held, summarise(y), run.history)
+
+
+def _matrix_and_labels(batch: Batch) -> tuple[Tensor, Tensor]:
+    return as_table(batch.x).detach(), labels_of(batch)
