@@ -13,6 +13,7 @@ from torchcdp.inputs.errors import RowError
 from torchcdp.inputs.types import Nest
 from torchcdp.nn import mixture
 from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
+from torchcdp.nn.network import Network
 from torchcdp.nn.warp import Warp
 from torchcdp.tabular.features import Features
 from torchcdp.tabular.projection import Projection
@@ -22,7 +23,7 @@ _BLOCK = 4
 _CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
 
-class TabularNet(Head):
+class TabularNet(Head, Network):
     """Map rows (B, columns) to float64 quantiles (B, quantiles) in the target's units.
 
     Each member predicts a logistic mixture in the warped target space, and the ensemble averages
@@ -32,6 +33,9 @@ class TabularNet(Head):
     `contrasts` and `path` are the shapes of two optional projections of the row. The first adds
     to the layers' inputs, and the second to the quantiles.
     """
+
+    kind = "default"
+    frame_use = "columns"
 
     def __init__(
         self,
@@ -92,6 +96,9 @@ class TabularNet(Head):
         net.weights[-1].mul_(0.1)
         net.biases[0].normal_(0, 0.5)
         return net
+
+    def batch_size(self, device: torch.device) -> int:
+        return max(1, 2**14 // (self.config["outputs"] or 1))
 
     def subset(self, members: range, warp: Warp, path: Projection | None) -> "TabularNet":
         """A network of some members, which ends in this warp and path."""
