@@ -23,11 +23,11 @@ from torchcdp.nn.contract import (
     has_free_units,
     loss_of,
 )
-from torchcdp.nn.intake import first_parameter, intake_for
+from torchcdp.nn.intake import first_parameter, intake_for, unwrapped
 from torchcdp.nn.losses import pinball_loss
+from torchcdp.nn.network import Network, network_class
 from torchcdp.nn.warp import centre_and_spread
 from torchcdp.storage.file import pack, unpack
-from torchcdp.tabular.network import TabularNet
 
 _MODES = threading.RLock()
 _MODERATE = 10.0  # Labels within this factor of unit size are easy to learn as they are.
@@ -77,7 +77,7 @@ class Forecaster(nn.Module):
         self.register_buffer("follows_device", torch.zeros(0, dtype=torch.uint8), persistent=False)
 
     @classmethod
-    def around_default(cls, net: TabularNet, grid_shape: list[int]) -> "Forecaster":
+    def around_default(cls, net: Network, grid_shape: list[int]) -> "Forecaster":
         forecaster = cls(net)
         forecaster.is_default, forecaster.grid_shape = True, grid_shape
         return forecaster
@@ -167,10 +167,13 @@ class Forecaster(nn.Module):
         return loss_of(self._network(), x, y, as_row_weights(weights, y), self.levels)
 
     def get_extra_state(self) -> Tensor:
-        kind = "identity" if isinstance(self.net, nn.Identity) else "own"
+        kind, config = "identity" if isinstance(self.net, nn.Identity) else "own", None
+        if self.net is not None and isinstance(net := unwrapped(self.net), Network):
+            # Another model's default network, given as net, is trained and loaded as one's own.
+            kind, config = "own" if net.kind == "default" else net.kind, net.config
         state = {
             "net": "default" if self.is_default else kind,
-            "config": self.net.config if isinstance(self.net, TabularNet) else None,
+            "config": config,
             "levels": None if self.levels is None else self.levels.tolist(),
             "scale": self.scale,
             "grid_shape": self.grid_shape,
@@ -179,18 +182,20 @@ class Forecaster(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         saved = unpack(state)
-        if saved["net"] == "default":
-            if not self.is_default:
-                raise ValueError("the saved model has the default network, so leave out net")
-            config = saved["config"]
-            if config != getattr(self.net, "config", None):
-                self.net = TabularNet(**config).to(self.follows_device.device) if config else None
-        elif self.is_default:
-            if saved["net"] != "identity":
-                raise ValueError(
-                    "the saved model has a network of your own; build it again and pass it as net"
-                )
-            self.net, self.is_default = nn.Identity(), False
+        kind, config = saved["net"], saved["config"]
+        if kind == "default" and not self.is_default:
+            raise ValueError("the saved model has the default network, so leave out net")
+        given = None if self.is_default and kind != "default" else self.net
+        if kind == "own" and given is None:
+            raise ValueError(
+                "the saved model has a network of your own; build it again and pass it as net"
+            )
+        if kind in ("own", "identity"):
+            net = nn.Identity() if given is None else given
+        else:
+            net = None if config is None else network_class(kind).from_config(config, given)
+        self.net = net if net is None or net is given else net.to(self.follows_device.device)
+        self.is_default = kind == "default"
         levels = saved["levels"]
         self.levels = None if levels is None else torch.tensor(levels, dtype=torch.float64)
         self.scale = saved["scale"]

@@ -7,7 +7,8 @@ from torchcdp.inputs.nests import map_tensors
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.heads import LinearHead
-from torchcdp.tabular.network import TabularNet
+from torchcdp.nn.network import Network
+from torchcdp.storage.wrappers import plain_modules
 
 
 class ModuleIntake:
@@ -18,7 +19,6 @@ class ModuleIntake:
         self.frame_use: FrameUse = "values" if isinstance(net, nn.Identity) else "numbers"
 
     def batch_size(self, device: torch.device) -> int:
-        """The rows to run at once by default. Each may need megabytes."""
         if first_parameter(self.net) is not None:
             return 2**11 if device.type == "cpu" else 2**9
         # Given quantiles need no more room than they have; an adapter's grid outgrows its input.
@@ -31,23 +31,17 @@ class ModuleIntake:
         if isinstance(x, Tensor) and x.dtype == parameter.dtype:
             return x
         dtype = parameter.dtype
-        first = self.net
-        while isinstance(first, nn.Sequential) and len(first):
-            first = first[0]
-        linear = isinstance(first, (nn.Linear, LinearHead))
+        linear = isinstance(_first_layer(self.net), (nn.Linear, LinearHead))
         return map_tensors(lambda t: t.to(dtype) if linear or t.is_floating_point() else t, x)
 
 
-class TableIntake:
-    """The default network, which checks and converts its own input."""
+class UnbuiltIntake:
+    """The default network before `fit` has built it."""
 
     frame_use: FrameUse = "columns"
 
-    def __init__(self, net: TabularNet | None) -> None:
-        self.outputs = 1 if net is None else net.config["outputs"] or 1
-
     def batch_size(self, device: torch.device) -> int:
-        return max(1, 2**14 // self.outputs)
+        return 2**14
 
     def cast(self, x: Nest) -> Nest:
         return x
@@ -64,6 +58,19 @@ def first_parameter(module: nn.Module, floating: bool = False) -> Tensor | None:
     return None
 
 
-def intake_for(net: nn.Module | None) -> ModuleIntake | TableIntake:
-    """The intake of a network; None stands for the default one before it is built."""
-    return TableIntake(net) if net is None or isinstance(net, TabularNet) else ModuleIntake(net)
+def intake_for(net: nn.Module | None) -> Network | ModuleIntake | UnbuiltIntake:
+    """What knows how `net` takes x: its first layer itself, if that is a `Network`."""
+    if net is None:
+        return UnbuiltIntake()
+    first = _first_layer(net)
+    return first if isinstance(first, Network) else ModuleIntake(net)
+
+
+def unwrapped(net: nn.Module) -> nn.Module:
+    """The network inside any compilation, DDP and weight averaging."""
+    return next(plain_modules(net))[2]
+
+
+def _first_layer(net: nn.Module) -> nn.Module:
+    net = unwrapped(net)
+    return _first_layer(net[0]) if isinstance(net, nn.Sequential) and len(net) else net
