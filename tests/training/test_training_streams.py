@@ -13,6 +13,7 @@ from torch.utils import data
 from torchcdp import ConformalRegressor
 from torchcdp.nn import QuantileHead
 from torchcdp.training.checkpoint import Checkpoint
+from torchcdp.training.epochs.base import copy_loader
 
 N = 60
 X = torch.arange(N).float()[:, None]  # A row's x is its number.
@@ -135,6 +136,15 @@ def test_workers_and_padding_are_the_loaders():
     loader = data.DataLoader(rows, 10, num_workers=1, collate_fn=pad, persistent_workers=True)
     net = spied(loader, epochs=2)
     assert len(net.trained) == 51 and net.batches[:6] == net.batches[6:]
+
+
+def test_a_copied_loader_leaves_the_originals_persistent_workers_alone():
+    loader = data.DataLoader(ROWS, 10, num_workers=1, persistent_workers=True)
+    next(iter(loader))
+    assert vars(loader).get("_iterator"), "torch keeps its workers elsewhere: mend copy_loader"
+    copied = copy_loader(loader, batch_sampler=[[3, 1]])
+    assert [x[:, 0].tolist() for x, _ in copied] == [[3, 1]]
+    assert torch.equal(torch.cat([x for x, _ in loader]), X)
 
 
 def test_a_stream_is_not_kept_in_memory():

@@ -10,15 +10,15 @@ from torch import Tensor
 from torchcdp.inputs.groups import Group
 
 
-def split_subjects(lots: np.ndarray, cuts: Sequence[int], at: float = 0.5) -> np.ndarray:
-    """The part `(n,)` of each row, when rows are sorted by lot and cut after `cuts` rows.
+def split_subjects(keys: np.ndarray, cuts: Sequence[int], at: float = 0.5) -> np.ndarray:
+    """The part `(n,)` of each row, when rows are sorted by key and cut after `cuts` rows.
 
-    Rows with equal lots are one subject, which goes where the share `at` of its rows falls.
+    Rows with equal keys are one subject, which goes where the share `at` of its rows falls.
 
     >>> split_subjects(np.array([7, 7, 7, 2, 9]), [2]).tolist()
     [1, 1, 1, 0, 1]
     """
-    _, subject, sizes = np.unique(lots, return_inverse=True, return_counts=True)
+    _, subject, sizes = np.unique(keys, return_inverse=True, return_counts=True)
     places = sizes.cumsum() - sizes + np.maximum(at * sizes, 0.5)
     return np.searchsorted(cuts, places)[subject]
 

@@ -47,7 +47,7 @@ class Averages:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Inside, the task has the first process's average."""
-        agree(self.moving)
+        broadcast(self.moving)
         current = [tensor.clone() for tensor in self._live()]
         _copy(self._live(), self.moving)
         yield
@@ -79,7 +79,7 @@ class Averages:
         return self._parameters + [part._buffers[name].detach() for part, name in self._buffers]  # type: ignore[union-attr]
 
 
-def agree(tensors: list[Tensor]) -> None:
+def broadcast(tensors: list[Tensor]) -> None:
     """Give every process the first one's values."""
     if _distributed.world_size() > 1:
         for tensor in tensors:

@@ -132,8 +132,8 @@ def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> F
     validation = validation_stream(rows.stream, settings)
     epochs = rows.epochs(settings.batch_size, hold_out=validation is None)
     found = survey(epochs, needs_identity(settings))
-    if (whole := epochs.in_memory()) is not None:
-        audit_rows(*whole, rows, settings)
+    if (rows_in_memory := epochs.in_memory()) is not None:
+        audit_rows(*rows_in_memory, rows, settings)
     data = None
     if needs_identity(settings):
         data = [found.digest, digest(rows.weights), digest(rows.subjects), validation is not None]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchcdp import _distributed
-from torchcdp.training.averages import Averages, agree
+from torchcdp.training.averages import Averages, broadcast
 from torchcdp.training.checkpoint import Checkpoint
 from torchcdp.training.epochs.seeds import Part, reseed
 from torchcdp.training.optimization import Updater
@@ -92,7 +92,7 @@ class Run:
         self.averages.update(self.step)
         with torch.no_grad(), self.averages.in_use(), self.updater.autocast():
             loss = self.task.eval().validate().float()
-        agree([loss])
+        broadcast([loss])
         if not loss.isfinite().all():
             self._fail("validation loss", self.step)
         self.averages.keep_if_best(loss)

@@ -10,14 +10,15 @@ from torch import Tensor
 from torchcdp import _distributed
 from torchcdp.inputs.stream import Batch, labels_of
 from torchcdp.rules.targets import LabelSummary
-from torchcdp.training.epochs.base import Epochs, Sample
+from torchcdp.training.epochs.base import Epochs, rows_to_sample
 from torchcdp.training.epochs.hashes import digest
+from torchcdp.training.epochs.reservoir import Reservoir
 from torchcdp.training.epochs.seeds import Part, seed_from, seeded
 
 _SAMPLED_ROWS = 2**16  # enough for a head to find the target's shape and point masses
 
 
-class Survey(NamedTuple):
+class TrainingLabels(NamedTuple):
     """The same on every process."""
 
     labels: Tensor  # a sample
@@ -25,24 +26,24 @@ class Survey(NamedTuple):
     digest: int | None  # tells data sets apart
 
 
-def survey(epochs: Epochs, with_digest: bool) -> Survey:
-    sample = Sample(_SAMPLED_ROWS, seed_from(epochs.seed, Part.SURVEY, _distributed.rank()))
-    steady = _steady_parts(epochs) if with_digest else []
+def survey(epochs: Epochs, with_digest: bool) -> TrainingLabels:
+    sample = Reservoir(_SAMPLED_ROWS, seed_from(epochs.seed, Part.SURVEY, _distributed.rank()))
+    repeatable = _repeatable_parts(epochs) if with_digest else []
     summaries: list[list[LabelSummary]] = []  # one entry, unless this process gets no rows
     total = 0
     with seeded(epochs.seed, Part.SURVEY):
         for batch in epochs.survey():
-            sample.add(y := labels_of(batch))
+            sample.add(y := labels_of(batch).cpu(), most=rows_to_sample(y))
             summaries = [_merged([*summaries, summarise(y)])]
             if with_digest:
                 # Indices count, since the hold-out goes by them. Rows without any just add up.
                 indices = batch.rows if isinstance(batch.rows, Tensor) else torch.ones_like(y)
-                total += digest(*(getattr(batch, name) for name in steady), places=indices)
+                total += digest(*(getattr(batch, name) for name in repeatable), places=indices)
     shards = 1 if epochs.surveys_overlap else _distributed.world_size()
     everyone = _distributed.gather_objects((summaries, total), epochs.device)[:shards]
     sample.join_processes(epochs.device, shards)
-    return Survey(
-        sample.columns()[0],
+    return TrainingLabels(
+        sample.parts()[0][0],
         _merged(summary for own, _ in everyone for summary in own),
         sum(total for _, total in everyone) if with_digest else None,
     )
@@ -59,7 +60,7 @@ def _merged(parts: Iterable[list[LabelSummary]]) -> list[LabelSummary]:
     return [functools.reduce(LabelSummary.merge, output) for output in zip(*parts, strict=True)]
 
 
-def _steady_parts(epochs: Epochs) -> list[str]:
+def _repeatable_parts(epochs: Epochs) -> list[str]:
     """Which of x and y come out the same when read twice with the same seed.
 
     An augmentation with a generator of its own does not, and must not make a fit look foreign.

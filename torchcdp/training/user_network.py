@@ -13,7 +13,8 @@ from torchcdp.inputs.devices import float64_device, move
 from torchcdp.inputs.nests import leaves, map_tensors
 from torchcdp.inputs.stream import Batch, Stream, labels_of
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.training.epochs.base import Epochs, Sample, row_numbers
+from torchcdp.training.epochs.base import Epochs, row_numbers, rows_to_sample
+from torchcdp.training.epochs.reservoir import Reservoir
 from torchcdp.training.epochs.seeds import Part, reseed, seed_from
 from torchcdp.training.settings import Settings
 from torchcdp.training.task import Plan, Task
@@ -89,11 +90,12 @@ class UserNetworkTask(Task):
     def held_out_grids(self) -> tuple[Tensor, Tensor]:
         """The grids and labels of the rows that served for validation, on every process."""
         seed = seed_from(self.epochs.seed, Part.HOLD_OUT, _distributed.rank())
-        sample = Sample(_MOST_GRIDS, seed)
+        sample = Reservoir(_MOST_GRIDS, seed)
         for batch in self._held_out():
-            sample.add(self.forecaster.infer(self._sent(batch).x), labels_of(batch))
+            grid, y = self.forecaster.infer(self._sent(batch).x).cpu(), labels_of(batch).cpu()
+            sample.add(grid, y, most=rows_to_sample(grid, y))
         sample.join_processes(self.epochs.device, _distributed.world_size())
-        grid, y = sample.columns()
+        ((grid, y),) = sample.parts()
         device = float64_device(self.epochs.device)
         return grid.to(device), y.to(device)
 

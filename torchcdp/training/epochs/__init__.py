@@ -1,6 +1,6 @@
 """Internal: a stream of training rows as epochs of batches, less some rows that are held out.
 
-`indexed` is for rows that can be asked for by number, and `flowing` for those that cannot.
+`indexed` is for rows that can be asked for by number, and `iterable` for those that cannot.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchcdp.inputs.stream import Batch, Stream
 from torchcdp.training.epochs.base import Epochs
-from torchcdp.training.epochs.flowing import FlowingEpochs
 from torchcdp.training.epochs.indexed import IndexedEpochs
+from torchcdp.training.epochs.iterable import IterableEpochs
 from torchcdp.training.epochs.readers import reader_for
 
 
@@ -26,7 +26,7 @@ class TrainingRows(NamedTuple):
 
     def epochs(self, batch_size: int | None, hold_out: bool) -> Epochs:
         if (reader := reader_for(self.stream, self.seed, self.weights, self.subjects)) is None:
-            return FlowingEpochs(self.stream, self.seed, self.device, batch_size, hold_out)
+            return IterableEpochs(self.stream, self.seed, self.device, batch_size, hold_out)
         return IndexedEpochs(reader, self.seed, self.device, batch_size, hold_out)
 
     def collect(self) -> Batch:

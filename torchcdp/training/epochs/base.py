@@ -16,8 +16,8 @@ from torchcdp.inputs.types import Nest
 from torchcdp.training.epochs.seeds import Part, reseed
 
 HELD_SHARE, MOST_HELD = 0.15, 5000
-_SAMPLED_NUMBERS, _FEWEST_SAMPLED = 2**22, 1000  # Wide rows are sampled in smaller numbers.
-RAN_DRY = (
+_SAMPLED_NUMBERS, _FEWEST_SAMPLED = 2**22, 1000
+NO_ROWS = (
     "x gave no rows to train on; fit reads it anew for each epoch, so it cannot be empty, "
     "or a generator that runs only once"
 )
@@ -59,17 +59,17 @@ class Epochs:
         return batches
 
     def _epoch(self, epoch: int) -> Iterator[Batch]:
-        """Exactly `steps` batches. A short shard starts over, so that no process runs dry."""
+        """Exactly `steps` batches. A short shard starts over, so that processes keep in step."""
         left = self.steps
         while left:
             before = left
-            for batch in itertools.islice(self._pass(epoch), left):
+            for batch in itertools.islice(self._one_pass(epoch), left):
                 left -= 1
                 yield batch
             if left == before:
-                raise ValueError(RAN_DRY)
+                raise ValueError(NO_ROWS)
 
-    def _pass(self, epoch: int) -> Iterator[Batch]:
+    def _one_pass(self, epoch: int) -> Iterator[Batch]:
         raise NotImplementedError
 
     def _seed_reading(self, epoch: int) -> None:
@@ -89,7 +89,7 @@ def default_batch_size(rows: int) -> int:
     return 64 if rows < 5000 else 256
 
 
-def own_share(rows: Tensor) -> Tensor:
+def local_rows(rows: Tensor) -> Tensor:
     """This process's part of one batch's rows. The first ones repeat to even the parts out."""
     processes = _distributed.world_size()
     if processes == 1:
@@ -98,12 +98,13 @@ def own_share(rows: Tensor) -> Tensor:
     return rows[torch.arange(_distributed.rank(), size, processes) % len(rows)]
 
 
-def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
+def copy_loader(loader: DataLoader, **attributes: Any) -> DataLoader:
     """A loader like the user's, workers and collation included, but for these attributes."""
-    twin = copy.copy(loader)
-    # A loader refuses assignments. `_iterator` holds the original's persistent workers.
-    vars(twin).update(attributes, _iterator=None)
-    return twin
+    copied = copy.copy(loader)
+    # No public call copies a subclass of DataLoader, and a loader refuses assignments.
+    # `_iterator` holds the original's persistent workers.
+    vars(copied).update(attributes, _iterator=None)
+    return copied
 
 
 def announce_epoch(loader: DataLoader, epoch: int) -> None:
@@ -119,39 +120,7 @@ def row_numbers(batch: Batch, places: Tensor) -> Tensor:
     return batch.rows[places] if isinstance(batch.rows, Tensor) else batch.rows.start + places
 
 
-class Sample:
-    """A uniform sample of at most `size` of the rows that are added, in bounded memory."""
-
-    def __init__(self, size: int, seed: int) -> None:
-        self.size, self._generator = size, torch.Generator().manual_seed(seed)
-        self._parts: list[tuple[Tensor, ...]] = []
-
-    def add(self, *columns: Tensor) -> None:
-        lots = torch.rand(
-            len(columns[0]), generator=self._generator, dtype=torch.float64, device="cpu"
-        )
-        self._parts.append((lots, *(column.to("cpu", copy=True) for column in columns)))
-        numbers = sum(math.prod(column.shape[1:]) for column in columns)
-        self.size = min(self.size, max(_FEWEST_SAMPLED, _SAMPLED_NUMBERS // numbers))
-        # Many small tensors that live long would keep the heap from reusing the batches' memory.
-        if len(self._parts) > 32 or len(lots) > self.size // 32:
-            self._thin_out(exactly=False)
-
-    def join_processes(self, device: torch.device, processes: int) -> None:
-        """Make this a sample of what the first `processes` processes added."""
-        self._thin_out()
-        everyone = _distributed.gather_objects(self._parts, device)[:processes]
-        self._parts = [part for parts in everyone for part in parts]
-
-    def columns(self) -> tuple[Tensor, ...]:
-        """The sampled rows of each column, in the order in which they came."""
-        self._thin_out()
-        return self._parts[0][1:] if self._parts else ()
-
-    def _thin_out(self, exactly: bool = True) -> None:
-        if self._parts:
-            columns = [torch.cat(column) for column in zip(*self._parts, strict=True)]
-            if len(columns[0]) > self.size and (exactly or len(columns[0]) > 2 * self.size):
-                kept = columns[0].argsort()[: self.size].sort().values
-                columns = [column[kept] for column in columns]
-            self._parts = [tuple(columns)]
+def rows_to_sample(*columns: Tensor) -> int:
+    """How many rows like these a sample may hold: fewer if they are wide."""
+    numbers = sum(math.prod(column.shape[1:]) for column in columns)
+    return max(_FEWEST_SAMPLED, _SAMPLED_NUMBERS // numbers)

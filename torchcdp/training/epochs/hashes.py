@@ -1,4 +1,4 @@
-"""Hashes of rows, by which to know them again and to tell one fit's data from another's."""
+"""Hashes of rows, by which to recognise them and to tell one fit's data from another's."""
 
 import numpy as np
 import torch

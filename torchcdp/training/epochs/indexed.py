@@ -13,7 +13,7 @@ from torchcdp._warnings import warn
 from torchcdp.inputs.splits import split_subjects
 from torchcdp.inputs.stream import Batch
 from torchcdp.inputs.types import Nest
-from torchcdp.training.epochs.base import Epochs, default_batch_size, held_count, own_share
+from torchcdp.training.epochs.base import Epochs, default_batch_size, held_count, local_rows
 from torchcdp.training.epochs.hashes import digest, scramble
 from torchcdp.training.epochs.readers import MemoryReader, Reader
 from torchcdp.training.epochs.seeds import Part, reseed, seed_from, seeded
@@ -72,13 +72,13 @@ class IndexedEpochs(Epochs):
             indices, size = indices[_distributed.rank() :: processes], math.ceil(size / processes)
         return self.reader.read(indices[top : top + size] for top in range(0, len(indices), size))
 
-    def _pass(self, epoch: int) -> Iterator[Batch]:
+    def _one_pass(self, epoch: int) -> Iterator[Batch]:
         # Samplers draw when they start, which all processes must do alike.
         reseed(self.seed, Part.ORDER, epoch)
         batches = self._index_batches(epoch)
         batches = itertools.chain(list(itertools.islice(batches, 1)), batches)
         self._seed_reading(epoch)
-        return self.reader.read(map(own_share, batches) if self._splits_batches else batches, True)
+        return self.reader.read(map(local_rows, batches) if self._splits_batches else batches, True)
 
     def _index_batches(self, epoch: int) -> Iterator[Tensor]:
         pieces = (rows[self._kept[rows]] for rows in self.reader.order(epoch))
@@ -97,8 +97,8 @@ class IndexedEpochs(Epochs):
                 (batch,) = self.reader.read([rows])
             readings.append([digest(batch.x, places=rows), digest(batch.y)])
         # What differs between two readings, such as an unseeded augmentation, tells nothing.
-        steady = [first for first, second in zip(*readings, strict=True) if first == second]
-        own = digest(self._indices), steady
+        repeatable = [first for first, second in zip(*readings, strict=True) if first == second]
+        own = digest(self._indices), repeatable
         same = all(other == own for other in self._gather(own))
         if not same and not self.reader.may_be_a_shard:
             raise ValueError(
@@ -110,8 +110,8 @@ class IndexedEpochs(Epochs):
     def _keep(self, hold_out: bool) -> Tensor:
         """Which of the source's rows to train on.
 
-        Each subject, or else each row, draws a lot that depends only on its number, and the lowest
-        lots are held out. So processes agree, even if a sampler moves rows between them.
+        Each subject, or else each row, gets a key that depends only on its number, and the lowest
+        keys are held out. So processes agree, even if a sampler moves rows between them.
         """
         reader, count = self.reader, len(self.reader.draws)
         kept = torch.ones(count, dtype=torch.bool, device="cpu")
@@ -120,8 +120,8 @@ class IndexedEpochs(Epochs):
         if not hold_out:
             return kept
         numbers = np.arange(count) if reader.subjects is None else reader.subjects.numpy()
-        lots = scramble(numbers + seed_from(self.seed, Part.HOLD_OUT))
-        own = np.sort(lots[self._indices.numpy()])
+        keys = scramble(numbers + seed_from(self.seed, Part.HOLD_OUT))
+        own = np.sort(keys[self._indices.numpy()])
         shards = 1 if self._splits_batches else _distributed.world_size()
         held = held_count(sum(self._gather(len(own))[:shards]))
         lowest = np.concatenate(self._gather(own[:held])[:shards])
@@ -130,7 +130,7 @@ class IndexedEpochs(Epochs):
         if not len(lowest):
             unit = "rows" if reader.subjects is None else "subjects"
             raise ValueError(f"fit needs at least 2 {unit}, to hold one out; or pass validation=")
-        return kept & torch.from_numpy(lots > lowest.max())
+        return kept & torch.from_numpy(keys > lowest.max())
 
 
 def _in_batches(pieces: Iterable[Tensor], size: int) -> Iterator[Tensor]:

@@ -23,7 +23,7 @@ from torchcdp.inputs.loaders import in_order
 from torchcdp.inputs.nests import join_rows, map_tensors, take_rows
 from torchcdp.inputs.rows import Rows
 from torchcdp.inputs.stream import Batch, Stream
-from torchcdp.training.epochs.base import altered, announce_epoch
+from torchcdp.training.epochs.base import announce_epoch, copy_loader
 from torchcdp.training.epochs.seeds import Part, seeded
 
 _COLLECT_ROWS = 256
@@ -101,8 +101,8 @@ class DatasetReader(Reader):
     ) -> None:
         super().__init__(stream, len(loader.dataset), weights, subjects)  # type: ignore[arg-type]
         # Two, so that a validation can interrupt an epoch.
-        self._for_training = altered(loader, batch_sampler=_Orders(), in_order=True)
-        self._for_the_rest = altered(
+        self._for_training = copy_loader(loader, batch_sampler=_Orders(), in_order=True)
+        self._for_the_rest = copy_loader(
             loader, batch_sampler=_Orders(), in_order=True, persistent_workers=False, generator=None
         )
 
