@@ -53,7 +53,7 @@ def conformal_set(
         seed: Decides the split.
         gamma: The paper's slack, from 0 up to alpha. The DP then runs on plain order statistics,
             as few as the slack allows; 0 keeps them all. By default it runs on the quantiles of
-            the lightly smoothed labels, and uses only the intervals that pay their way.
+            the lightly smoothed labels, and adds an interval only if it saves enough volume.
         delta: Anchors the chain at the paper's level `1 - alpha + 1/n + 3 delta`, with n the size
             of the first half; `"paper"` is `sqrt((k + log n) / n)`. By default the first half
             chooses among three anchors, from `1 - alpha` up.
@@ -88,14 +88,14 @@ def conformal_set(
         ordered = fitting[rows].sort().values
         if gamma is None:
             grid = _smoothed_grid(ordered)
-            whole = Fraction(grid.shape[1] - 1)
+            full_mass = Fraction(grid.shape[1] - 1)  # A probability of 1, in cells.
         else:
             grid, block = _order_statistics(ordered, k, gamma)
-            whole = Fraction(n, block)
+            full_mass = Fraction(n, block)
         # Covering every cell would leave one interval, so a high anchor leaves k - 1 gaps open.
         cells = grid.shape[1] - 1
-        highest = max(cells - k + 1, math.ceil((1 - exact(alpha)) * whole))
-        anchors = {min(math.ceil(share * whole), highest, cells) for share in shares}
+        highest = max(cells - k + 1, math.ceil((1 - exact(alpha)) * full_mass))
+        anchors = {min(math.ceil(share * full_mass), highest, cells) for share in shares}
 
         cost = _PIECE_COST / (n * (1 - alpha)) if gamma is None else None
         edges = support.edges(grid, backend)

@@ -151,11 +151,11 @@ def horizon(
             f"y must have shape ({len(sets)},) and past one axis, got {y.shape} and {past.shape}"
         )
     steps, path = np.arange(1 - len(past), len(sets) + 1), np.concatenate([past, y])
-    ahead, seen = steps[len(past) :], ~np.isnan(y)
+    ahead, observed = steps[len(past) :], ~np.isnan(y)
     bands(ax, sets, ahead, ylim=_view(*_ends(sets), path), color=color)
     ax.plot(steps, path, color=_DARK, linewidth=1)
-    if seen.any():
-        _draw_labels(ax, sets[seen], ahead[seen], y[seen])
+    if observed.any():
+        _draw_labels(ax, sets[observed], ahead[observed], y[observed])
     ax.set(xlim=(steps[0] - 0.5, steps[-1] + 0.5), xlabel="steps ahead")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -67,7 +67,7 @@ def coverage_by_size(
     observed = found.isfinite()
     found, size = found[observed], sizes(sets, step)[observed]
     rounding = _rounding(checked(sets))[observed] if step is None else torch.zeros_like(size)
-    # A set passes a bin's last one only if it is larger by more than both their roundings.
+    # A set goes to the next bin only if it exceeds this bin's largest by more than rounding.
     ranks = [math.ceil(i * len(size) / bins) - 1 for i in range(1, bins)]
     last = size.argsort()[ranks]
     which = torch.searchsorted((size + rounding)[last].sort().values, size - rounding)
@@ -81,7 +81,7 @@ def coverage_by_size(
 def _rounding(sets: IntervalSet) -> Tensor:
     """How far rounding may have moved each volume: a few last bits of each of its ends."""
     ends = (sets.lower.abs() + sets.upper.abs()).double().nan_to_num(posinf=0).sum(-1)
-    # Float64 ends often come from float32 quantiles, but never with a volume lost in the noise.
+    # Float64 ends often carry float32 rounding: allow for it, up to a thousandth of the volume.
     single = (2 * torch.finfo(torch.float32).eps * ends).minimum(1e-3 * sets.volume)
     return single.maximum(2 * torch.finfo(sets.lower.dtype).eps * ends)
 
@@ -128,8 +128,8 @@ def worst_segments(
         segment["low"], segment["high"] = wilson_interval(
             segment["coverage"], segment["rows"], each
         )
-    surest = sorted(segments, key=lambda segment: segment["high"])[:count]
-    return sorted(surest, key=lambda segment: segment["coverage"])
+    lowest = sorted(segments, key=lambda segment: segment["high"])[:count]
+    return sorted(lowest, key=lambda segment: segment["coverage"])
 
 
 def _segments(column: "pd.Series") -> Iterator[tuple[str, np.ndarray]]:
