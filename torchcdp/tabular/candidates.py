@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcdp.nn.warp import Warp
+from torchcdp.tabular.features import Projection
 from torchcdp.tabular.linear_fits import LinearFit, fit_linear
-from torchcdp.tabular.projection import Projection
 from torchcdp.tabular.sizing import SMALL
 
 _MANY_ROWS = 16_000  # They expose a useless column by themselves, and a candidate is costly.

@@ -1,8 +1,8 @@
-"""A fixed, bounded expansion of tabular features."""
+"""The default network's fixed inputs: a bounded expansion of a row, and linear maps of that."""
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -95,6 +95,27 @@ class Features(nn.Module):
             state[f"{prefix}group"] = torch.cat([column[None], bits.view(torch.float64)])
             upgrade_buffer(state, f"{prefix}group", f"{prefix}constants")
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+class Projection(nn.Module):
+    """Map rows (*, d) to float64 (*, size): their expansion by `features`, times a matrix."""
+
+    def __init__(self, ramps: int, flags: int, size: int) -> None:
+        super().__init__()
+        self.shape = [ramps, flags, size]
+        self.features = Features(ramps, flags)
+        self.coefficients = Constant(torch.zeros(ramps + flags, size, device="cpu"))
+
+    @classmethod
+    def of(cls, features: Features, coefficients: Tensor) -> Self:
+        """The projection with `coefficients` (width, size)."""
+        projection = cls(features.ramps, features.flags, coefficients.shape[1])
+        projection.features = features
+        projection.coefficients.set(coefficients)
+        return projection
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.features(x).double() @ self.coefficients.value
 
 
 def _ramps(values: np.ndarray, bins: int) -> list[tuple[float, float, float]]:

@@ -6,6 +6,7 @@ As tensor operations they take longer than the layers between them. Those operat
 
 import math
 from functools import cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,8 +15,10 @@ from torch import Tensor
 from torchcdp._kernels import helper, kernel, over_rows
 from torchcdp.nn import mixture
 from torchcdp.nn.warp import REACH, Warp
-from torchcdp.tabular.features import Features
-from torchcdp.tabular.projection import Projection
+from torchcdp.tabular.features import Features, Projection
+
+if TYPE_CHECKING:
+    from torchcdp.tabular.network import TabularNet
 
 _f32 = np.float32
 _LOW, _SPAN = _f32(mixture.MIN_LOG_SCALE), _f32(mixture.MAX_LOG_SCALE - mixture.MIN_LOG_SCALE)
@@ -24,6 +27,26 @@ _LOG2_E = _f32(1 / math.log(2))
 _POINTS = np.cos(np.pi * np.arange(0.5, 5) / 5) / 2
 _POWER = tuple(_f32(c) for c in np.polyfit(_POINTS, 2**_POINTS, 4)[::-1])
 _LANES = 32  # A loop over a multiple of this many values runs in whole vectors.
+# CPU matrix products round a ragged remainder differently. Whole blocks of this many rows have
+# none, so a row's grid does not depend on the batch that it is in.
+_BLOCK = 4
+_CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
+
+
+def network_grid(net: "TabularNet", x: Tensor) -> Tensor:
+    """`net(x)` for rows (B, d) on the CPU."""
+    rows, members, outputs = len(x), net.config["members"], net.config["outputs"]
+    padded = np.zeros((rows + -rows % _BLOCK, x.shape[1]))
+    padded[:rows] = x.numpy(force=True)
+    raw = np.empty((len(padded), members, outputs or 1, 3 * net.config["components"] + 2), _f32)
+    for top in range(0, rows, _CHUNK):
+        inputs = net.inputs(torch.from_numpy(padded[top : top + _CHUNK]), apply)
+        result = net.layers(inputs.expand(members, -1, -1))
+        raw[top : top + _CHUNK] = result.float().numpy().swapaxes(0, 1)
+    grids = grid(raw[:rows], net.warp, net.config["quantiles"])
+    if net.path is not None:
+        grids += apply(net.path, torch.from_numpy(padded[:rows])).numpy()[..., None]
+    return torch.from_numpy(grids if outputs else grids[:, 0])
 
 
 def apply(module: Features | Projection, x: Tensor) -> Tensor:

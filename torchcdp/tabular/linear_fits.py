@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.nn.warp import centre_and_spread
-from torchcdp.tabular.features import Features
-from torchcdp.tabular.projection import Projection
+from torchcdp.tabular.features import Features, Projection
 
 _FOLDS = 5
 _MAX_ROWS = 5000  # that one fit looks at

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,23 +14,20 @@ from torchcdp.nn import mixture
 from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
 from torchcdp.nn.network import Network
 from torchcdp.nn.warp import Warp
-from torchcdp.tabular.features import Features
-from torchcdp.tabular.projection import Projection
+from torchcdp.tabular.features import Features, Projection
 
 _CONTRAST_LIMIT = 4.0  # standard deviations
-_BLOCK = 4
-_CHUNK = 1024  # rows: few enough for a CPU's cache, enough to keep its threads busy
 
 
 class TabularNet(Head, Network):
     """Map rows (B, columns) to float64 quantiles (B, quantiles) in the target's units.
 
-    Each member predicts a logistic mixture in the warped target space, and the ensemble averages
-    their distributions. With `outputs`, each output has a mixture and a warp of its own, and the
-    grids are (B, outputs, quantiles).
+        inputs = features(x), and contrasts(x) if there are any
+        mixture = a member's layers(inputs): a mixture of logistics in a warped target z
+        grid = warp(quantiles of the members' mean mixture) + path(x)
 
-    `contrasts` and `path` are the shapes of two optional projections of the row. The first adds
-    to the layers' inputs, and the second to the quantiles.
+    `contrasts` and `path` are optional projections, given by their shapes. With `outputs`, each
+    output has a mixture and a warp of its own, and the grids are (B, outputs, quantiles).
     """
 
     kind = "default"
@@ -129,10 +125,10 @@ class TabularNet(Head, Network):
 
     def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Mixtures (members, B, [outputs,] K) for each member's inputs (members, B, width)."""
-        raw = self._layers(inputs)
+        raw = self.layers(inputs)
         return mixture.unpack(raw if self.config["outputs"] else raw.squeeze(2))
 
-    def _layers(self, inputs: Tensor) -> Tensor:
+    def layers(self, inputs: Tensor) -> Tensor:
         """The last layer's result, (members, B, outputs or 1, 3 K + 2)."""
         # Iterating over a ParameterList itself is slow next to one row's arithmetic.
         weights, biases = self.weights._parameters.values(), self.biases._parameters.values()
@@ -154,7 +150,9 @@ class TabularNet(Head, Network):
     def _grid(self, raw: Tensor) -> Tensor:
         on_cpu = next(self.weights.parameters()).is_cpu
         if on_cpu and _is_at_hand(raw) and not torch.is_grad_enabled():
-            return self._fused_grid(raw)
+            from torchcdp.tabular import fused
+
+            return fused.network_grid(self, raw)
         log_weight, location, scale = (p.movedim(0, -2).flatten(-2) for p in self._mixtures(raw))
         weight = log_weight.exp() / self.config["members"]
         grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
@@ -179,25 +177,6 @@ class TabularNet(Head, Network):
             infinite = x.isinf().any(1).to(location.device).view(-1, *[1] * (location.ndim - 2))
             location = location.masked_fill(infinite, math.nan)
         return log_weight, location, scale
-
-    def _fused_grid(self, x: Tensor) -> Tensor:
-        from torchcdp.tabular import fused
-
-        # CPU matrix products round a ragged remainder differently. Whole blocks have none,
-        # so a row's grid does not depend on the batch that it is in.
-        rows, members = x.shape[0], self.config["members"]
-        padded = np.zeros((rows + -rows % _BLOCK, x.shape[1]))
-        padded[:rows] = x.numpy(force=True)
-        size = 3 * self.config["components"] + 2
-        raw = np.empty((len(padded), members, self.config["outputs"] or 1, size), np.float32)
-        for top in range(0, rows, _CHUNK):
-            chunk = torch.from_numpy(padded[top : top + _CHUNK])
-            result = self._layers(self.inputs(chunk, fused.apply).expand(members, -1, -1))
-            raw[top : top + _CHUNK] = result.float().numpy().swapaxes(0, 1)
-        grid = fused.grid(raw[:rows], self.warp, self.config["quantiles"])
-        if self.path is not None:
-            grid += fused.apply(self.path, torch.from_numpy(padded[:rows])).numpy()[..., None]
-        return torch.from_numpy(grid if self.config["outputs"] else grid[:, 0])
 
 
 def as_table(x: Nest) -> Tensor:
