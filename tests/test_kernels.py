@@ -4,7 +4,7 @@ import importlib
 import sys
 
 import pytest
-from numba.core import caching
+from numba.core import caching, event
 
 from torchcdp import _kernels
 
@@ -41,7 +41,6 @@ def load(tmp_path, monkeypatch):
         for name in "_edited_kernel", "_edited_parts", "_edited_factor":
             sys.modules.pop(f"torchcdp.{name}", None)
             vars(package).pop(name, None)
-        _kernels._source.cache_clear()
         _kernels._say_uncached.cache_clear()
 
     def load(offset=1, operator="*", factor=3):
@@ -56,9 +55,11 @@ def load(tmp_path, monkeypatch):
 
 
 def test_the_cache_follows_helpers_and_constants_in_other_files(load):
+    """If this fails under a new numba, its cache no longer goes by a function's `__qualname__`."""
     assert load()(10) == 31
-    again = load()
-    assert (again(10), len(again.stats.cache_hits)) == (31, 1)
+    with event.install_recorder("numba:compile") as compilations:
+        assert load()(10) == 31
+    assert not compilations.buffer
     assert load(factor=4)(10) == 41
     assert load(operator="-")(10) == 8
     assert load(offset=2)(10) == 32

@@ -10,15 +10,14 @@ import logging
 import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial, wraps
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from numba.core.caching import FunctionCache, NullCache
 from torch import Tensor
 
 # Threads take several tasks in turn, since torch's idle threads spin on some cores for a while.
@@ -28,13 +27,29 @@ _MOST_ROWS_A_TASK = 4096
 
 
 def kernel(function: Callable, **options: object) -> Callable:
-    """Compile `function` at its first call, and keep the result on disk where that is possible."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    """Compile `function` at its first call, and keep the result on disk where that is possible.
+
+    Python calls a kernel; a kernel calls only helpers.
+    """
+    jit = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    # Numba's cache watches only the kernel's own file, but its entries go by the kernel's name.
+    parts = Path(__file__).read_bytes(), *_dependencies(inspect.getmodule(function), set())
+    function.__qualname__ += "_" + hashlib.sha256(b"".join(parts)).hexdigest()[:16]
     try:
-        compiled._cache = _DiskCache(function)
+        compiled = jit(cache=True)
     except (RuntimeError, OSError):
-        compiled._cache = _NoCache()
-    return compiled
+        compiled = _uncached(jit)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except OSError:  # A full disk, or another user's files.
+            compiled = _uncached(jit)
+            return compiled(*arguments)
+
+    return call
 
 
 def bare_kernel(function: Callable) -> Callable:
@@ -75,30 +90,9 @@ def over_rows(task: Callable[..., None], *tensors: Tensor | np.ndarray, least: i
             future.result()
 
 
-class _DiskCache(FunctionCache):
-    """Numba's cache watches only the kernel's own file. This one adds all that the kernel uses."""
-
-    def _index_key(self, signature: Any, codegen: Any) -> tuple:
-        parts = _ingredients(self._py_func, set())
-        digest = hashlib.sha256(b"".join([Path(__file__).read_bytes(), *parts])).hexdigest()
-        return *super()._index_key(signature, codegen), digest
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except OSError:  # Another user's files, for example.
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except OSError:
-            _say_uncached()
-
-
-class _NoCache(NullCache):
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        _say_uncached()
+def _uncached(jit: Callable[[], Callable]) -> Callable:
+    _say_uncached()
+    return jit()
 
 
 @cache
@@ -109,38 +103,17 @@ def _say_uncached() -> None:
     )
 
 
-def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:
-    """What numba freezes into a kernel: constants, and the source of the functions it calls."""
-    if isinstance(value, (int, float, str, tuple, np.generic, np.ndarray)):
-        yield pickle.dumps(value)
+def _dependencies(module: Any, seen: set[str]) -> Iterator[bytes]:
+    """What numba may freeze into a module's kernels: its source, constants and imported helpers."""
+    name = getattr(module, "__name__", "")
+    if name in seen or not name.startswith(f"{__package__}."):
         return
-    function = inspect.unwrap(value) if callable(value) else None
-    if not inspect.isfunction(function) or not _is_ours(function.__module__) or id(value) in seen:
-        return
-    seen.add(id(value))
-    yield _source(function.__code__.co_filename)
-    names = sorted(set(_names(function.__code__)))
-    scopes = [function.__globals__]
-    for scope in scopes:
-        for used in (scope[name] for name in names if name in scope):
-            if not isinstance(used, ModuleType):
-                yield from _ingredients(used, seen)
-            elif _is_ours(used.__name__) and not any(vars(used) is known for known in scopes):
-                scopes.append(vars(used))
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    """The globals and attributes that a function and its inner functions name."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
-def _is_ours(module: str) -> bool:
-    return module.partition(".")[0] == __package__
-
-
-@cache
-def _source(path: str) -> bytes:
-    return Path(path).read_bytes()
+    seen.add(name)
+    yield Path(module.__file__).read_bytes()
+    for value in vars(module).values():
+        if isinstance(value, ModuleType):
+            yield from _dependencies(value, seen)
+        elif type(value).__module__.startswith("numba."):
+            yield from _dependencies(inspect.getmodule(value), seen)
+        elif isinstance(value, (int, float, tuple, np.generic, np.ndarray)):
+            yield pickle.dumps(value)

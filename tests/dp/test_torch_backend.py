@@ -7,6 +7,7 @@ import torch
 
 from torchcdp.dp import Chain, chunks
 from torchcdp.dp.backends import torch_backend
+from torchcdp.dp.backends.torch_backend.scanning import scan
 
 
 def mixed_grids(generator, rows, n):
@@ -58,3 +59,19 @@ def test_which_rows_the_tensor_operations_certify():
     runs, certified = torch_backend.narrowest(grid, 3, 2)
     assert certified.tolist() == [expected for _, expected in rows.values()]
     assert runs[certified].tolist() == [[[0, 1], [2, 4]], [[1, 4], [5, 5]]]
+
+
+def test_torchs_private_scan_still_works_as_we_call_it():
+    """If this fails under a new torch, mend `scanning.py`: every export depends on it."""
+
+    class Sums(torch.nn.Module):
+        def forward(self, values, factor):
+            def step(total, value, factor):
+                return [total + value, (total + value) * factor]
+
+            return scan(step, [torch.zeros_like(values[0])], [values], [factor])
+
+    inputs = torch.arange(6.0).view(3, 2), torch.tensor([1.0, 10.0])
+    program = torch.export.export(Sums(), inputs)
+    assert sum("scan" in str(node.target) for node in program.graph.nodes if node.args) == 1
+    assert program.module()(*inputs).tolist() == [[0, 10], [2, 40], [6, 90]]

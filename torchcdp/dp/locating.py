@@ -23,6 +23,17 @@ class Location(NamedTuple):
     spread: Tensor  # The distance from the grid's first edge to its last.
 
 
+def places(grid: Tensor, y: Tensor, backend: BackendName) -> tuple[Tensor, Tensor]:
+    """The first and last place `(*,)` of labels `(*,)` in grids `(*, n)`."""
+    cells, labels = grid.shape[-1] - 1, y.flatten()
+    below, at_most, low, high, spread = locate(grid.flatten(0, -2), labels, backend)
+    outside = (at_most == 0) | (at_most > cells)
+    width = (high - low).where(~outside, spread.where(spread > 0, 1.0) / cells)
+    last = (at_most - 1).clamp(min=0) + (labels - low) / width
+    first = last.where(below == at_most, below)
+    return (1 + first / cells).view(y.shape), (1 + last / cells).view(y.shape)
+
+
 def locate(grid: Tensor, y: Tensor, backend: BackendName) -> Location:
     """Check grids `(B, n)`, which may be unsorted, and find float64 labels `(B,)` in them."""
     kernels = select(backend, grid.device)

@@ -2,9 +2,12 @@
 
 from typing import Literal, get_args
 
+from torch import Tensor
+
 Objective = Literal["conditional", "marginal"]
 BackendName = Literal["auto", "torch", "numba", "triton"]
 Tail = Literal["distance", "spread"]
+Thresholds = list[float] | Tensor  # For all rows, or float64 `(B, m)`.
 
 OBJECTIVES: tuple[Objective, ...] = get_args(Objective)
 BACKENDS: tuple[BackendName, ...] = get_args(BackendName)

@@ -12,13 +12,18 @@ rules for how far:
 As in `scale`, the inverses are exact in floating point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchcdp.dp.options import Objective, Tail
+from torchcdp.dp.chain import Chain
+from torchcdp.dp.chunks import row_chunks
+from torchcdp.dp.options import Objective, Tail, Thresholds
 from torchcdp.dp.scale import first_true, least_addend
+from torchcdp.inputs.checks import holds_data
+from torchcdp.inputs.devices import constant
 
 # The stretch that grows with a row's spread is this many spreads long, in this many ticks.
 _SPREADS = 2.0
@@ -30,11 +35,45 @@ _PRICE_BITS_A_TICK = _DOUBLINGS * 2**52 // _TICKS
 _INFINITY_BITS = 0x7FF << 52
 # Below this, a tick would be a subnormal number, and round too coarsely to invert.
 _LEAST_SPREAD = 1e-280
+_LABEL_BYTES = 512  # Working memory for each label that is scored.
+
+
+def add_tails(
+    chain: Chain, ends: Sequence[Tensor], edges: Tensor, top: Tensor, thresholds: Thresholds
+) -> None:
+    """Widen, in place, the sets `(B, m, k)` that reach past their grids. Each is one piece."""
+    if not isinstance(thresholds, Tensor):
+        if chain.objective == "conditional" and all(t <= 1 for t in thresholds):
+            return
+        thresholds = constant(thresholds, edges.device, "float64")
+    # A GPU would have to wait for this answer, which costs more than the tails do.
+    if edges.is_cpu and holds_data(edges) and not (thresholds > top).any():
+        return
+    distance = _tails(chain, edges, top).distance(thresholds)
+    ends[0][..., 0].sub_(distance)
+    ends[1][..., 0].add_(distance)
+
+
+def score_tails(chain: Chain, scores: Tensor, edges: Tensor, top: Tensor, y: Tensor) -> Tensor:
+    """Fill in the scores `(B, m)` that are NaN: those of the labels outside their grids."""
+    outside = scores.isnan()
+    if not holds_data(y):
+        return _tails(chain, edges, top).score(y).where(outside, scores)
+    rows, columns = outside.nonzero(as_tuple=True)
+    for part in row_chunks(rows, _LABEL_BYTES) if len(rows) else []:
+        own = rows[part], columns[part]
+        scores[own] = _tails(chain, edges, top, rows[part]).score(y[own][:, None])[:, 0]
+    return scores
+
+
+def _tails(chain: Chain, edges: Tensor, top: Tensor, rows: Tensor | slice = slice(None)) -> "Tails":
+    first, last = edges[rows, :1].double(), edges[rows, -1:].double()
+    return Tails(first, last, top[rows], edges.shape[1] - 1, chain.objective, chain.tail)
 
 
 @dataclass(frozen=True)
 class Tails:
-    """The tails of float64 grids that reach from `first` to `last` and score `top` when whole.
+    """The tails of float64 grids that reach from `first` to `last` and score `top` there.
 
     The three tensors broadcast against the thresholds and labels that the methods take.
     """

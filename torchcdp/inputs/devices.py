@@ -1,5 +1,8 @@
 """Devices without float64, such as Apple's MPS: what needs that type runs on the CPU."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,3 +32,8 @@ def move(tensor: Tensor, device: torch.device | None) -> Tensor:
     target = float64_device(device) if tensor.dtype == torch.float64 else device
     # An upload need not be waited for, except on MPS, which may read the source after it is freed.
     return tensor.to(target, non_blocking=tensor.is_cpu and target.type not in ("cpu", "mps"))
+
+
+def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
+    """Numbers from the host. `torch.tensor(values, device=...)` would wait for the device."""
+    return move(torch.from_numpy(np.array(values, dtype)), device)

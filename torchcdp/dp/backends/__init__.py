@@ -2,20 +2,22 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 import torch
 from torch import Tensor
 
-from torchcdp.dp.options import BACKENDS, BackendName, Objective
+from torchcdp.dp.options import BACKENDS, BackendName, Thresholds
 from torchcdp.inputs.checks import check_choice
+
+if TYPE_CHECKING:
+    from torchcdp.dp.chain import Chain
 
 
 class Backend(Protocol):
-    """The kernels. All back ends give the same runs, sets and scores, bit for bit.
+    """The kernels. All back ends give the same runs, sets and scores, bit for bit."""
 
-    A back end may also state `EDGE_BYTES`, its working memory for each edge of a grid.
-    """
+    EDGE_BYTES: dict[str, int]  # The working memory for each edge of a grid, by objective.
 
     def solve(
         self, start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]
@@ -46,36 +48,15 @@ class Backend(Protocol):
     def best_runs(self, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
         """Optional: `narrowest`, but sorted rows that it cannot certify are solved on the spot."""
 
-    def short_sets(
-        self, grid: Tensor, k: int, anchor: int, positions: Sequence[int]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Optional: `narrowest` and conditional `read_sets` in one, at shared positions.
-
-        Returns the ends `(B, m, k)`, and which rows are certified.
-        """
-
-    def read_sets(
-        self,
-        edges: Tensor,
-        runs: Tensor,
-        anchor: int,
-        objective: Objective,
-        thresholds: Sequence[float] | Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The sets within sorted `edges`, on the chain through `runs` of `anchor` cells.
+    def sets(self, chain: "Chain", grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+        """The float64 ends `(B, m, chain.most_runs)` of `Chain.sets`, for one chunk of grids.
 
         From the anchor, the chain grows by the narrowest free neighbour and shrinks by the widest
-        boundary cell; the leftmost end wins a tie. `thresholds` are m numbers or float64 `(B, m)`.
-        Returns the float64 ends `(B, m, k)`, and the score `(B, 1)` of each whole grid.
+        boundary cell; the leftmost end wins a tie.
         """
 
-    def read_scores(
-        self, edges: Tensor, runs: Tensor, anchor: int, objective: Objective, y: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The scores of float64 `y` `(B, m)` on that chain, and those `(B, 1)` of the whole grids.
-
-        A y outside its grid gets NaN.
-        """
+    def scores(self, chain: "Chain", grid: Tensor, y: Tensor) -> tuple[Tensor]:
+        """`Chain.score` for one chunk of grids, and float64 `y` `(B, m)`."""
 
     def locate(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Optional: each `locating.Location` `(B, 5)`, and which rows are sorted and finite."""

@@ -3,9 +3,9 @@
 from torchcdp.dp.backends.numba_backend.certificate import best_runs as best_runs
 from torchcdp.dp.backends.numba_backend.certificate import narrowest as narrowest
 from torchcdp.dp.backends.numba_backend.locating import locate as locate
-from torchcdp.dp.backends.numba_backend.reading import read_scores as read_scores
-from torchcdp.dp.backends.numba_backend.reading import read_sets as read_sets
+from torchcdp.dp.backends.numba_backend.reading import scores as scores
+from torchcdp.dp.backends.numba_backend.reading import sets as sets
 from torchcdp.dp.backends.numba_backend.recurrence import solve as solve
 
 # The kernels keep nothing of a grid's size. This allows for a sorted copy of a float32 one.
-EDGE_BYTES = 4
+EDGE_BYTES = {"conditional": 4, "marginal": 4}

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
+from torchcdp.dp.backends import select
 from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, to_bits
 from torchcdp.dp.backends.numba_backend.walking import (
     cell_of,
@@ -23,17 +24,15 @@ from torchcdp.dp.backends.numba_backend.walking import (
     shrink,
     shrinking_step,
 )
-from torchcdp.dp.options import Objective
+from torchcdp.dp.chain import Chain
+from torchcdp.dp.options import Objective, Thresholds
 from torchcdp.dp.scale import ticks_a_cell
+from torchcdp.dp.short_way import optimal_runs
+from torchcdp.dp.tail import add_tails, score_tails
 
 
-def read_sets(
-    edges: Tensor,
-    runs: Tensor,
-    anchor: int,
-    objective: Objective,
-    thresholds: Sequence[float] | Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+    edges, runs = optimal_runs(select("numba", grid.device), grid, chain.anchor, chain.most_runs)
     rows, k, _ = runs.shape
     shared = not isinstance(thresholds, Tensor)
     limits: Any = np.array([thresholds], np.float64).repeat(rows, 0) if shared else thresholds
@@ -41,22 +40,23 @@ def read_sets(
     top = np.ones((rows, 1))
 
     def task(edges: np.ndarray, *arrays: np.ndarray) -> None:
-        _read_sets(edges, *arrays, anchor, *_room(edges, k, objective))
+        _read_sets(edges, *arrays, chain.anchor, *_room(edges, k, chain.objective))
 
     over_rows(task, edges, runs, limits, lower, upper, top, least=1024)
-    return torch.from_numpy(lower), torch.from_numpy(upper), torch.from_numpy(top)
+    ends = torch.from_numpy(lower), torch.from_numpy(upper)
+    add_tails(chain, ends, edges, torch.from_numpy(top), thresholds)
+    return ends
 
 
-def read_scores(
-    edges: Tensor, runs: Tensor, anchor: int, objective: Objective, y: Tensor
-) -> tuple[Tensor, Tensor]:
+def scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+    edges, runs = optimal_runs(select("numba", grid.device), grid, chain.anchor, chain.most_runs)
     scores, top = np.empty(y.shape), np.ones((len(y), 1))
 
     def task(edges: np.ndarray, *arrays: np.ndarray) -> None:
-        _read_scores(edges, *arrays, anchor, *_room(edges, runs.shape[1], objective))
+        _read_scores(edges, *arrays, chain.anchor, *_room(edges, runs.shape[1], chain.objective))
 
     over_rows(task, edges, runs, y, scores, top, least=256)
-    return torch.from_numpy(scores), torch.from_numpy(top)
+    return (score_tails(chain, torch.from_numpy(scores), edges, torch.from_numpy(top), y),)
 
 
 def _room(edges: np.ndarray, k: int, objective: Objective) -> tuple:

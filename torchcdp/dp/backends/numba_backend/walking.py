@@ -111,21 +111,21 @@ def shrinking_step(widths: np.ndarray, runs: np.ndarray, cell: int) -> tuple[int
     An end reaches the cell when its turn comes for the narrowest cell on its way there. By then,
     every other end has passed all the wider cells in front of it.
     """
-    home = 0
-    while home < len(runs) and runs[home, 1] <= cell:
-        home += 1
-    if home == len(runs) or cell < runs[home, 0]:
+    holder = 0
+    while holder < len(runs) and runs[holder, 1] <= cell:
+        holder += 1
+    if holder == len(runs) or cell < runs[holder, 0]:
         return -1, 0
     from_left = from_right = widths[cell]
-    for other in range(np.uintp(runs[home, 0]), np.uintp(cell)):
+    for other in range(np.uintp(runs[holder, 0]), np.uintp(cell)):
         from_left = min(from_left, widths[other])
-    for other in range(np.uintp(cell), np.uintp(runs[home, 1])):
+    for other in range(np.uintp(cell), np.uintp(runs[holder, 1])):
         from_right = min(from_right, widths[other])
-    end, turn = 2 * home + (from_left < from_right), max(from_left, from_right)
+    end, turn = 2 * holder + (from_left < from_right), max(from_left, from_right)
     remaining = 0
     for slot in range(len(runs)):
         low, stop = runs[slot, 0], runs[slot, 1]
-        if slot == home:
+        if slot == holder:
             low, stop = (low, cell + 1) if end & 1 else (cell, stop)
         # An end further left goes first in a tie.
         while 2 * slot != end and low < stop and widths[np.uintp(low)] > turn - (2 * slot < end):

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.dp.backends.torch_backend.launches import constant
+from torchcdp.dp.backends import Backend
+from torchcdp.dp.chain import Chain
 from torchcdp.dp.chunks import map_chunks
-from torchcdp.dp.options import Objective
+from torchcdp.dp.options import Objective, Thresholds
 from torchcdp.dp.scale import (
     MassScale,
     PriceScale,
@@ -22,10 +23,13 @@ from torchcdp.dp.scale import (
     mass_position,
     ticks_a_cell,
 )
+from torchcdp.dp.short_way import optimal_runs
+from torchcdp.dp.tail import add_tails, score_tails
 from torchcdp.inputs.checks import holds_data
+from torchcdp.inputs.devices import constant
 
 
-class Walker(Protocol):
+class Walker(Backend, Protocol):
     def walk(
         self, widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int
     ) -> Sequence[Tensor]:
@@ -56,14 +60,9 @@ class _Walk(NamedTuple):
         return end, values[:, ::2], values[:, 1::2]
 
 
-def read_sets(
-    walker: Walker,
-    edges: Tensor,
-    runs: Tensor,
-    anchor: int,
-    objective: Objective,
-    thresholds: Sequence[float] | Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+def sets(walker: Walker, chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+    anchor, objective = chain.anchor, chain.objective
+    edges, runs = optimal_runs(walker, grid, anchor, chain.most_runs)
     rows, cells, ticks = edges.shape[0], edges.shape[1] - 1, ticks_a_cell(edges.shape[1] - 1)
     if objective == "marginal":
         first, (walk, scale) = 0, _whole_walk(walker, edges, runs, anchor, objective)
@@ -83,20 +82,21 @@ def read_sets(
 
     # Bytes for each step of the walk and each slot of a set, at each threshold.
     row_bytes = position.shape[-1] * (40 * walk.ends.shape[1] + 160 * runs.shape[1])
-    lower, upper = map_chunks(assemble, row_bytes, position.expand(rows, -1), runs, *walk)
-    return lower, upper, _column(top, lower)
+    ends = map_chunks(assemble, row_bytes, position.expand(rows, -1), runs, *walk)
+    add_tails(chain, ends, edges, _column(top, ends[0]), thresholds)
+    return ends
 
 
-def read_scores(
-    walker: Walker, edges: Tensor, runs: Tensor, anchor: int, objective: Objective, y: Tensor
-) -> tuple[Tensor, Tensor]:
-    walk, scale = _whole_walk(walker, edges, runs, anchor, objective)
+def scores(walker: Walker, chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+    edges, runs = optimal_runs(walker, grid, chain.anchor, chain.most_runs)
+    walk, scale = _whole_walk(walker, edges, runs, chain.anchor, chain.objective)
     inside = y.clamp(edges[:, :1].double(), edges[:, -1:].double()).contiguous()
     (step,) = map_chunks(_locate, 64 * edges.shape[1], edges, walk.cells, inside)
     _, inner, outer = walk.step(step)
     ticks = ticks_a_cell(edges.shape[1] - 1)
     position = step * ticks + cell_tick(inner, outer, inside, ticks)
-    return scale.score(position).where(y == inside, math.nan), _column(scale.top, y)
+    within = scale.score(position).where(y == inside, math.nan)
+    return (score_tails(chain, within, edges, _column(scale.top, y), y),)
 
 
 def _whole_walk(

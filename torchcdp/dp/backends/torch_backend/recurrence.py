@@ -9,9 +9,10 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from torchcdp.dp.backends.torch_backend.launches import constant, scan
+from torchcdp.dp.backends.torch_backend.scanning import scan
 from torchcdp.dp.backends.traceback_size import check_traceback
 from torchcdp.dp.chunks import row_chunks
+from torchcdp.inputs.devices import constant
 
 
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.dp.backends.torch_backend.launches import constant, scan
+from torchcdp.dp.backends.torch_backend.scanning import scan
 from torchcdp.dp.chunks import map_chunks
+from torchcdp.inputs.devices import constant
 
 _QUEUED_CELL_BYTES = 128  # Working memory for each place in `_greedy`'s queues.
 

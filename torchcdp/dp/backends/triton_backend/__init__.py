@@ -15,13 +15,15 @@ from torch import Tensor
 
 from torchcdp.dp.backends import torch_backend
 from torchcdp.dp.backends.torch_backend import reading
-from torchcdp.dp.backends.torch_backend.launches import constant
 from torchcdp.dp.backends.traceback_size import check_traceback, index_dtype
 from torchcdp.dp.backends.triton_backend import recurrence, short_way, walking
+from torchcdp.dp.chain import Chain
 from torchcdp.dp.chunks import row_chunks, working_bytes
 from torchcdp.dp.grids import widest_gap
-from torchcdp.dp.scale import ticks_a_cell
-from torchcdp.dp.short_way import rounding_margin
+from torchcdp.dp.options import Thresholds
+from torchcdp.dp.scale import mass_position, ticks_a_cell
+from torchcdp.dp.short_way import fall_back, rounding_margin
+from torchcdp.inputs.devices import constant
 
 # Elements of a tile: eight to each thread of four warps.
 _TILE = 1024
@@ -33,8 +35,19 @@ if torch.version.hip is None:
     # Given no limit, NVIDIA's assembler picks a lower one of its own, and spills to keep it.
     _OPTIONS["maxnreg"] = 255
 
-read_sets = partial(reading.read_sets, sys.modules[__name__])
-read_scores = partial(reading.read_scores, sys.modules[__name__])
+EDGE_BYTES = torch_backend.EDGE_BYTES
+
+scores = partial(reading.scores, sys.modules[__name__])
+
+
+def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+    long_way = partial(reading.sets, sys.modules[__name__], chain, thresholds=thresholds)
+    if chain.objective == "marginal" or isinstance(thresholds, Tensor) or max(thresholds) > 1:
+        return long_way(grid)
+    positions = [mass_position(threshold, grid.shape[1] - 1) for threshold in thresholds]
+    *ends, certified = short_sets(grid, chain.most_runs, chain.anchor, positions)
+    fall_back(grid, certified, ends, lambda rest, _: long_way(rest))
+    return ends
 
 
 def check_device(device: torch.device) -> None:

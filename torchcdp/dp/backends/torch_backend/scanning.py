@@ -1,17 +1,9 @@
-"""Two things that take care on a GPU or under export: small constants, and loops."""
+"""A loop that `torch.export` records as one operator. torch has no public one."""
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
-
-from torchcdp.inputs.devices import move
-
-
-def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
-    """Numbers from the host. `torch.tensor(values, device=...)` would wait for the device."""
-    return move(torch.from_numpy(np.array(values, dtype)), device)
 
 
 def scan(
