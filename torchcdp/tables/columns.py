@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.clock import seconds_of_day
-from torchcdp.inputs.columns import MAX_CATEGORIES, has_many_words
+from torchcdp.inputs.columns import guess_kind
 from torchcdp.inputs.notices import quoted
 from torchcdp.tables import cells as spellings
 from torchcdp.tables.cells import HEAD, compact, matches, raw_bytes
@@ -139,11 +139,8 @@ class ColumnProfile:
                 "number": fits["number"] | (matches(distinct, _UNIT) & (not are_labels))
             }
             kind = kind or max(likely, key=lambda kind: counts[likely[kind]].sum())
-            values = int(np.sum(likely["number"] | likely["date"]))
-            # Counting distinct cells as well catches measurements among many copies of "unknown".
-            by_cells = 2 * counts[likely[kind]].sum() >= counts.sum()
-            wordy = not by_cells and min(values, MAX_CATEGORIES) <= len(counts) - values
-            if self._complete and (wordy or has_many_words(len(counts) - values, len(counts))):
+            values = likely["number"] | likely["date"]
+            if self._complete and not guess_kind(counts, {kind: values}):
                 if np.any(fits["number"] | fits["date"]):
                     name = quoted(self.name)
                     warn(f"column {name} has many words, so its numbers count as categories too")

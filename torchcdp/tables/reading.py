@@ -1,6 +1,5 @@
 """Reading tables as people save them, whole or in chunks."""
 
-import difflib
 import os
 import re
 import unicodedata
@@ -17,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torchcdp.inputs.encoding import MAX_COLUMNS
+from torchcdp.inputs.names import match_names, near_names
 from torchcdp.inputs.notices import listed, quoted
 from torchcdp.tables.formats import open_file
 from torchcdp.tables.parsing import Chunk, Parser
@@ -121,14 +121,12 @@ class Table:
         """Return the file's spelling of a name; case, spaces and underscores do not count."""
         if (name := str(name)) in self._positions:
             return name
-        folded = {column: _fold(column) for column in self._positions}
-        if len(found := [column for column in folded if folded[column] == _fold(name)]) == 1:
+        names = list(self._positions)
+        if len(found := [names[i] for i in match_names([name], names)[name]]) == 1:
             return found[0]
         if found:
             raise ValueError(f"{self.path}: {name!r} could be any of the columns {found}")
-        close = difflib.get_close_matches(_fold(name), folded.values(), n=5)
-        near = [c for c, key in folded.items() if key in close or (name[2:] and _fold(name) in key)]
-        advice = f"it has {listed(map(quoted, folded))}"
+        near, advice = near_names(name, names), f"it has {listed(map(quoted, names))}"
         advice = f"did you mean {listed(map(quoted, near), ' or ')}?" if near else advice
         if any(re.fullmatch(r"[-+]?[\d.,]+", column) for column in self.columns):
             advice += "; if those are data and not names, set `header_line=0`"
@@ -203,7 +201,3 @@ class Table:
             raise
         except (ValueError, EOFError, OSError, zlib.error, pa.ArrowException) as error:
             raise ValueError(f"{self.path}: {error}") from None
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
