@@ -9,7 +9,8 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
 from torchcdp import ConformalRegressor
-from torchcdp.nn import FromBins, FromGaussian, FromPoint, MixtureHead, QuantileHead
+from torchcdp.dp.grids import default_levels
+from torchcdp.nn import FromBins, FromGaussian, FromPoint, Head, MixtureHead, QuantileHead
 from torchcdp.nn.losses import pinball_loss
 
 X = torch.randn(20, 3, generator=torch.Generator().manual_seed(0))
@@ -83,26 +84,114 @@ def test_the_loss_compiles_whole_even_before_the_head_is_adapted(end):
     assert torch.equal(model.quantiles(X), twin.quantiles(X))
 
 
-def test_the_loss_does_not_work_out_the_grid(monkeypatch):
-    monkeypatch.delattr(MixtureHead, "_grid")
-    net = Net()
+def on_the_side(grid):
+    assert grid.shape == (20, 9) and grid.dtype == torch.float64
+    torch.stack([(grid == 0).any(), (grid[:, 0] != X[:, 0]).any(), grid.detach().sum() > 0])
+    return grid
+
+
+def assign(grid):
+    grid[:, 0] = 0
+    return grid
+
+
+def add(grid):
+    grid += 1
+    return grid
+
+
+def change_a_copy(grid):
+    grid.clone().clamp_(min=5)
+    return grid
+
+
+CONVERSIONS = [
+    lambda grid: grid,
+    lambda grid: grid.contiguous(),
+    lambda grid: grid.to("cpu", torch.float32).double(),
+    lambda grid: torch.clone(grid.float().clone()).type_as(X),
+]
+CHANGES = [
+    lambda grid: 1 - 2 * grid,
+    lambda grid: X[:, :1] + grid,
+    lambda grid: grid.clamp(min=5),
+    lambda grid: torch.cat([grid[:, :4], torch.exp(grid)[:, 4:]], 1),
+    lambda grid: torch.stack([grid, grid]).mean(0).view(len(grid), grid.shape[1]),
+    lambda grid: grid.masked_fill(grid == grid[:, :1], 0),
+    lambda grid: (grid.clamp_(min=5), grid)[1].float(),
+    lambda grid: (grid.contiguous().clamp_(min=5), grid)[1],
+    lambda grid: (nn.functional.hardtanh(grid, 0, 5, inplace=True), grid)[1],
+    lambda grid: (torch.no_grad()(torch.sum)(grid), 2 * grid)[1],
+    assign,
+    add,
+]
+
+
+@pytest.mark.parametrize("finish", CONVERSIONS)
+def test_the_loss_does_not_work_out_the_grid(monkeypatch, finish):
+    monkeypatch.delattr(MixtureHead, "grid")
+    net = Net(finish=finish)
     assert ConformalRegressor(net).loss(X, Y) == net.heads_own()
 
 
-@pytest.mark.parametrize(
-    "finish",
-    [
-        lambda grid: 1 - 2 * grid,
-        lambda grid: X[:, :1] + grid,
-        lambda grid: grid.clamp(min=5),
-        lambda grid: torch.cat([grid[:, :4], torch.exp(grid)[:, 4:]], 1),
-        lambda grid: torch.stack([grid, grid]).mean(0).view(len(grid), grid.shape[1]),
-    ],
-)
-def test_a_network_that_changes_its_heads_grid_gets_the_pinball_loss(finish):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("finish", [on_the_side, change_a_copy, lambda g: on_the_side(g).float()])
+def test_reading_the_grid_keeps_the_heads_loss(finish):
     net = Net(finish=finish)
-    expected = pinball_loss(net(X), Y, LEVELS.double())
-    torch.testing.assert_close(ConformalRegressor(net).loss(X, Y), expected)
+    assert ConformalRegressor(net).loss(X, Y) == net.heads_own()
+
+
+def through_a_view(grid):
+    grid[:, :4].clamp_(min=5)
+    return grid
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+@pytest.mark.parametrize("finish", [*CHANGES, through_a_view])
+def test_a_network_that_changes_its_heads_grid_gets_the_pinball_loss_and_a_warning(finish, mode):
+    net = Net(finish=finish)
+    with mode(), pytest.warns(UserWarning, match="trained by the pinball loss"):
+        loss = ConformalRegressor(net).loss(X, Y)
+    grid = net(X)
+    expected = pinball_loss(grid, Y, LEVELS.to(grid.dtype))
+    torch.testing.assert_close(loss, expected)
+    if loss.requires_grad:
+        gradients = (torch.autograd.grad(value, net.body.weight) for value in (loss, expected))
+        torch.testing.assert_close(*gradients)
+
+
+def small(finish):
+    return ConformalRegressor(Net(FromBins([0, 5, 9]), finish))
+
+
+def test_a_compiled_loss_follows_the_grid_as_the_plain_one_does():
+    def read_and_convert(grid):
+        (change_a_copy(grid) == 0).any()
+        return CONVERSIONS[3](grid.contiguous())
+
+    model = small(read_and_convert)
+    assert compiled(model.loss)(X, Y) == model.net.heads_own()
+    for model in small(CHANGES[7]), small(lambda grid: add(assign(grid))):
+        with pytest.warns(UserWarning, match="trained by the pinball loss"):
+            loss = compiled(model.loss)(X, Y)
+        torch.testing.assert_close(loss, pinball_loss(model.net(X), Y, default_levels(129)))
+    with pytest.raises(RuntimeError, match="through a view"):
+        compiled(small(through_a_view).loss)(X, Y)
+
+
+class Laplace(Head):
+    def grid(self, raw):
+        return torch.distributions.Laplace(raw[..., :1], raw[..., 1:].exp()).icdf(LEVELS)
+
+    def label_losses(self, raw, y):
+        return (y - raw[..., 0]).abs() / raw[..., 1].exp() + raw[..., 1]
+
+
+def test_a_users_head_need_not_think_of_missing_labels():
+    raw = torch.zeros(2, 2, 2, requires_grad=True)
+    loss = ConformalRegressor(Laplace()).loss(raw, [[1.0, torch.nan], [2.0, 6.0]])
+    loss.backward()
+    assert loss == 3 and raw.grad.isfinite().all() and not raw.grad[0, 1].any()
 
 
 def test_another_thread_gets_grids_during_a_loss():

@@ -12,7 +12,7 @@ from torchcdp.inputs.checks import as_real, check_choice
 from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
 from torchcdp.nn.constants import Constant
-from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
+from torchcdp.nn.contract import QUANTILES, Head
 from torchcdp.nn.distributions import interpolate
 from torchcdp.nn.losses import observed, widened
 
@@ -29,18 +29,17 @@ class FromPoint(Head):
     [[3.0, 3.0]]
     """
 
-    _free_units = True
+    needs_scaling = True
 
-    def _raw(self, features: Tensor) -> Tensor:
-        return widened(_per_output(features, "FromPoint takes predictions"))
+    def raw(self, features: Tensor) -> Tensor:
+        return widened(_per_output(features, "FromPoint takes predictions"))[..., None]
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         # A grid of no width, past which a set grows by the same distance on both sides.
-        return for_float64(torch.stack([raw, raw], -1)).double()
+        return torch.cat([raw, raw], -1)
 
-    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        check_label_shape(raw.shape, y)
-        return (raw - observed(y, raw)).square()
+    def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        return (raw[..., 0] - observed(y, raw)).square()
 
 
 class FromGaussian(Head):
@@ -60,7 +59,7 @@ class FromGaussian(Head):
     3.0
     """
 
-    _free_units = True
+    needs_scaling = True
 
     def __init__(self, spread: Spread = "sigma") -> None:
         super().__init__()
@@ -69,7 +68,7 @@ class FromGaussian(Head):
     def extra_repr(self) -> str:
         return f"spread={self.spread!r}"
 
-    def _raw(self, features: Any) -> Tensor:
+    def raw(self, features: Any) -> Tensor:
         takes = "FromGaussian takes a mean and a spread"
         if isinstance(features, (tuple, list)) and len(features) == 2:
             parts = torch.broadcast_tensors(*[_per_output(part, takes) for part in features])
@@ -88,17 +87,16 @@ class FromGaussian(Head):
             return spread
         return (spread if self.spread == "log_sigma" else spread / 2).exp()
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         raw = for_float64(raw).double()
         z = move(torch.special.ndtri(default_levels(QUANTILES)), raw.device)
         return raw[..., :1] + raw[..., 1:] * z
 
-    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        check_label_shape(raw.shape[:-1], y)
+    def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         mean, sigma = raw.unbind(-1)
         # An untrained layer gives some negative spreads. Those rows only push theirs up.
         usable = sigma.where(sigma > 0, 1.0)
-        error = (observed(y, mean) - mean).masked_fill(move(y.isnan(), mean.device), 0) / usable
+        error = (observed(y, mean) - mean) / usable
         return error.square() / 2 + usable.log() + math.log(2 * math.pi) / 2 + F.relu(-sigma)
 
 
@@ -130,7 +128,7 @@ class FromBins(Head):
             raise ValueError("edges must be finite and strictly increasing")
         self.edges = Constant(values.squeeze(0))
 
-    def _raw(self, features: Tensor) -> Tensor:
+    def raw(self, features: Tensor) -> Tensor:
         *outputs, edges, _ = self.edges.halves.shape
         logits = _per_output(features, f"FromBins with {edges} edges takes logits", last=edges - 1)
         if outputs and list(logits.shape[1:-1]) != outputs:
@@ -139,18 +137,15 @@ class FromBins(Head):
             )
         return widened(logits)
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         cdf = F.pad(for_float64(raw).double().softmax(-1).cumsum(-1), (1, 0))
         edges = self.edges.value.to(cdf.device).expand_as(cdf)
         levels = move(default_levels(QUANTILES), cdf.device)
         return interpolate(levels.expand(*cdf.shape[:-1], -1), cdf, edges)
 
-    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        check_label_shape(raw.shape[:-1], y)
+    def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         inner = self.edges.value[..., 1:-1].to(y.device)
-        # A missing label takes the likeliest bin, since another may have a logit of -inf.
         bins = move((y[..., None] >= inner).sum(-1), raw.device)
-        bins = torch.where(move(y.isnan(), raw.device), raw.argmax(-1), bins)
         return -raw.log_softmax(-1).gather(-1, bins[..., None])[..., 0]
 
 

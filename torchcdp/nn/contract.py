@@ -11,23 +11,27 @@ counts, so wrappers such as `torch.compile` and DDP change nothing, and no metho
 module is ever called but `forward`.
 """
 
-import operator
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchcdp._warnings import warn
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_labels, as_real, as_weights, holds_data
-from torchcdp.inputs.devices import move
+from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn import distributions
+from torchcdp.nn.deferred import Deferred
 from torchcdp.nn.losses import mean_loss, pinball_losses
 
 QUANTILES = 129  # in a grid, unless the user says otherwise
+_NOT_THE_HEADS = (
+    "net does not return its head's output unchanged, so it is trained by the pinball loss and not "
+    "by the head's own; to keep that, change the head's input or the labels instead"
+)
 
 
 class _Mode(threading.local):
@@ -41,18 +45,46 @@ _mode = _Mode()
 
 
 class Head(nn.Module):
-    """The end of a network: it gives the grid, and says what the loss is.
+    """The end of a network: it gives the grid of quantiles, and says what the loss is.
 
-    A subclass defines `_grid` and `_losses`, both on the result of `_raw`.
+    A subclass defines `grid` and `label_losses`, and `raw` if it has layers.
+
+    Attributes:
+        needs_scaling: Set it if the head has no scale of its own. `fit` may then train it on a
+            centred and scaled target, and undoes that on its grids.
+
+    >>> class Uniform(Head):  # for features (B, 2): a centre, and the log of a half-width
+    ...     def grid(self, raw):
+    ...         return raw[..., :1] + raw[..., 1:].exp() * torch.tensor([-0.5, 0.5])
+    >>> Uniform()(torch.tensor([[3.0, 0.0]])).tolist()
+    [[2.5, 3.5]]
     """
 
-    # Whether it has no scale of its own, so that `fit` may put one around it.
-    _free_units = False
+    needs_scaling = False
+
+    def raw(self, features: Any) -> Tensor:
+        """Map `features` to p numbers a label, `(B, *shape, p)`. All parameters act here."""
+        return self._raw(features) if hasattr(self, "_raw") else features
+
+    def grid(self, raw: Tensor) -> Tensor:
+        """Map `raw` `(..., p)` to quantiles `(..., n)` at the levels (i + 1/2) / n."""
+        if hasattr(self, "_grid"):
+            return self._grid(raw)
+        raise NotImplementedError(f"{type(self).__name__} must define grid(raw)")
+
+    def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
+        """The loss of each float64 label in `y` `(B, *shape)`, given `raw` `(B, *shape, p)`.
+
+        Where y is NaN the loss may be anything: it reaches neither the mean nor the gradient.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define label_losses(raw, y)")
 
     def forward(self, features: Any) -> Tensor:
         """Map features to a float64 grid `(B, n)`, or `(B, H, n)` for several outputs."""
-        raw = self._raw(features)
-        return Deferred(self, raw) if _mode.for_loss else self._grid(raw)  # type: ignore[return-value]
+        raw = self.raw(features)
+        if _mode.for_loss:
+            return Deferred(self, raw, torch.is_grad_enabled())  # type: ignore[return-value]
+        return for_float64(self.grid(raw)).double()
 
     def loss(self, features: Any, y: Values, weights: Values | None = None) -> Tensor:
         """The mean training loss of a batch.
@@ -69,69 +101,20 @@ class Head(nn.Module):
             ValueError: If the labels do not match the rows or the outputs.
         """
         y = as_labels(y, wait=False)
-        return mean_loss(self._losses(self._raw(features), y), y, as_row_weights(weights, y))
+        return mean_loss(self._losses(self.raw(features), y), y, as_row_weights(weights, y))
 
     def adapt(self, y: Values) -> Self:
         """Take what the head needs from the training labels y, `(n,)` or `(n, H)`: here, none."""
         return self
 
-    def _raw(self, features: Any) -> Tensor:
-        """The work that the grid and the loss share."""
-        return features
-
-    def _grid(self, raw: Tensor) -> Tensor:
-        raise NotImplementedError
-
     def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        """The loss of each float64 label, in the shape of y. It is finite where y is NaN."""
-        raise NotImplementedError
-
-
-@dataclass(eq=False)  # DDP and FSDP find the tensors in a dataclass.
-class Deferred:
-    """What a head returns while the loss is computed: its grid, not yet worked out.
-
-    Working it out costs more than the loss. If the network goes on to compute with it, it turns
-    into the grid, and the network counts as having no head.
-    """
-
-    head: Head
-    raw: Tensor
-
-    def grid(self) -> Tensor:
-        return self.head._grid(self.raw)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(Tensor, name):
-            raise AttributeError(name)
-        return getattr(self.grid(), name)
-
-    @classmethod
-    def __torch_function__(
-        cls, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        return function(*_worked_out(args), **_worked_out(kwargs or {}))
-
-
-def _worked_out(value: Any) -> Any:
-    if isinstance(value, (list, tuple)):
-        return type(value)([_worked_out(part) for part in value])
-    if isinstance(value, dict):
-        return {key: _worked_out(part) for key, part in value.items()}
-    return value.grid() if isinstance(value, Deferred) else value
-
-
-def _on_grids(operation: Callable, reflected: bool = False) -> Callable:
-    return lambda *operands: operation(*_worked_out(operands[::-1] if reflected else operands))
-
-
-# Python looks operators up on the class, past `__getattr__`.
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
-    setattr(Deferred, f"__{_name}__", _on_grids(getattr(operator, _name)))
-    setattr(Deferred, f"__r{_name}__", _on_grids(getattr(operator, _name), reflected=True))
-for _name in ("neg", "abs", "lt", "le", "gt", "ge", "getitem"):
-    setattr(Deferred, f"__{_name}__", _on_grids(getattr(operator, _name)))
-Deferred.__len__ = _on_grids(len)  # type: ignore[attr-defined]
+        """`label_losses`, with the labels' shape checked and the missing ones made harmless."""
+        check_label_shape(raw.shape[:-1], y)
+        if y.ndim == 1:
+            return self.label_losses(raw, y)
+        missing = move(y.isnan(), raw.device)
+        losses = self.label_losses(torch.where(missing[..., None], raw.detach(), raw), y)
+        return losses.masked_fill(move(missing, losses.device), 0)
 
 
 def grid_of(net: nn.Module, x: Nest, levels: Tensor | None = None) -> Tensor:
@@ -139,7 +122,7 @@ def grid_of(net: nn.Module, x: Nest, levels: Tensor | None = None) -> Tensor:
     output = net(x)
     if isinstance(output, Distribution):
         return distributions.quantiles(output, _or_default(levels, QUANTILES))
-    return _checked_grid(output.grid() if isinstance(output, Deferred) else output, levels)
+    return _checked_grid(output, levels)
 
 
 def loss_of(
@@ -151,7 +134,7 @@ def loss_of(
         output = net(x)
     finally:
         _mode.for_loss = before
-    if isinstance(output, Deferred):
+    if isinstance(output, Deferred) and output.is_unchanged():
         losses = output.head._losses(output.raw, y)
     elif isinstance(output, Distribution):
         check_label_shape(distributions.label_shape(output), y)
@@ -159,15 +142,17 @@ def loss_of(
     else:
         grid = as_real(_checked_grid(output, levels), "the output of net")
         check_label_shape(grid.shape[:-1], y)
+        if find_heads(net):
+            _warn(_NOT_THE_HEADS)
         levels = _or_default(levels, grid.shape[-1]).to(grid.dtype)
         losses = pinball_losses(grid, y, move(levels, grid.device))
     return mean_loss(losses, y, weights)
 
 
-def has_free_units(net: nn.Module, x: Nest) -> bool:
+def may_be_scaled(net: nn.Module, x: Nest) -> bool:
     """Whether the network could just as well learn a centred and scaled target."""
     heads = find_heads(net)
-    return all(head._free_units for head in heads) and not isinstance(net(x), Distribution)
+    return all(head.needs_scaling for head in heads) and not isinstance(net(x), Distribution)
 
 
 def find_heads(net: nn.Module) -> list[Head]:
@@ -195,11 +180,21 @@ def as_row_weights(weights: Values | None, y: Tensor) -> Tensor | None:
     return as_weights(weights) if weights.is_cpu and holds_data(weights) else weights
 
 
+def _warn(message: str) -> None:
+    if torch.compiler.is_dynamo_compiling():
+        from torchcdp.nn.traced_warning import warn_while_tracing
+
+        warn_while_tracing(message)
+    else:
+        warn(message)
+
+
 def _or_default(levels: Tensor | None, count: int) -> Tensor:
     return default_levels(count) if levels is None else levels
 
 
 def _checked_grid(grid: Any, levels: Tensor | None) -> Tensor:
+    grid = grid.tensor() if isinstance(grid, Deferred) else grid
     if not isinstance(grid, Tensor):
         raise TypeError(
             "net must return a tensor of quantiles or a torch.distributions object, got "

@@ -20,8 +20,8 @@ from torchcdp.nn.contract import (
     check_label_shape,
     find_heads,
     grid_of,
-    has_free_units,
     loss_of,
+    may_be_scaled,
 )
 from torchcdp.nn.intake import first_parameter, intake_for, unwrapped
 from torchcdp.nn.losses import pinball_loss
@@ -122,7 +122,7 @@ class Forecaster(nn.Module):
         grid, y = self.infer(x).cpu().double(), y.cpu()
         check_label_shape(grid.shape[:-1], y)
         with _evaluating(self), torch.no_grad():
-            if not has_free_units(self._network(), x):
+            if not may_be_scaled(self._network(), x):
                 return
         centre, spread = centre_and_spread(labels)
         # An adapter's input means the target itself, so that is kept wherever training can cope.

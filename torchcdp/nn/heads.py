@@ -11,7 +11,7 @@ from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
 from torchcdp.nn import mixture
 from torchcdp.nn.constants import Constant, upgrade_buffer
-from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
+from torchcdp.nn.contract import QUANTILES, Head
 from torchcdp.nn.losses import pinball_losses, widened
 from torchcdp.nn.warp import Warp, centre_and_spread
 
@@ -26,7 +26,8 @@ class LinearHead(Head):
         self.quantiles, self.outputs = quantiles, outputs
         self.linear = nn.Linear(in_features, outputs * numbers)
         self.adapted = Constant(torch.zeros((), device="cpu"))
-        # Spares later steps the look at `adapted`, which is the truth: averaging copies only that.
+        # Set once `adapted` is known to be 1, so that later steps need not read that buffer.
+        # The buffer decides, since saving and weight averaging copy buffers alone.
         self._surely_adapted = False
         with torch.no_grad():
             self.linear.weight.mul_(0.2)
@@ -55,12 +56,11 @@ class LinearHead(Head):
         self._mark_adapted()
         return self
 
-    def _raw(self, features: Tensor) -> Tensor:
+    def raw(self, features: Tensor) -> Tensor:
         raw = self.linear(features)
         return raw if self.outputs == 1 else raw.unflatten(-1, (self.outputs, -1))
 
-    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
-        check_label_shape(raw.shape[:-1], y)
+    def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         y = move(y, self.adapted.halves.device)
         if not self._surely_adapted and len(y):
             # Tensor operations alone, so that this compiles and never waits for the device.
@@ -123,7 +123,7 @@ class MixtureHead(LinearHead):
         super().__init__(in_features, 3 * components + 2, quantiles, outputs)
         self.warp = Warp(outputs if outputs > 1 else None)
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         log_share, location, scale = mixture.unpack(raw.reshape(-1, raw.shape[-1]))
         z = mixture.quantiles(log_share.exp(), location, scale, self.quantiles)
         return self.warp(z.view(*raw.shape[:-1], self.quantiles))
@@ -165,7 +165,7 @@ class QuantileHead(LinearHead):
         unit = torch.tensor([[0.0], [1.0]], device="cpu")
         self.scale = Constant(unit.repeat(1, outputs).squeeze(1))
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         centre, spread = self.scale.value[..., None]
         return centre + spread * for_float64(self._standard(raw)).double()
 
