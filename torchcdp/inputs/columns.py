@@ -178,12 +178,12 @@ def guess_kind(counts: np.ndarray, looks: dict[str, np.ndarray]) -> str | None:
         # Counting distinct cells too catches measurements among many copies of "unknown".
         values, words = min(fits.sum(), MAX_CATEGORIES), (~fits).sum()
         most = 2 * counts[fits].sum() >= counts.sum() or values > words
-        if most and not has_many_words(words, len(fits)):
+        if most and not _has_many_words(words, len(fits)):
             return kind
     return None
 
 
-def has_many_words(words: int, distinct: int) -> bool:
+def _has_many_words(words: int, distinct: int) -> bool:
     """Whether so many of a column's distinct cells are words that they cannot be slips.
 
     That is so for identifiers of which some are plain numbers, such as 17599 and A/5 21171.

@@ -138,7 +138,7 @@ class TabularNet(Head, Network):
             h = torch.baddbmm(bias, h.relu_() if i else h.to(weight), weight)
         return h.view(*h.shape[:2], self.config["outputs"] or 1, 3 * self.config["components"] + 2)
 
-    def _raw(self, features: Nest) -> Tensor:
+    def raw(self, features: Nest) -> Tensor:
         x = as_table(features)
         if x.shape[1] != self.config["columns"]:
             raise ValueError(
@@ -147,7 +147,7 @@ class TabularNet(Head, Network):
             )
         return x
 
-    def _grid(self, raw: Tensor) -> Tensor:
+    def grid(self, raw: Tensor) -> Tensor:
         on_cpu = next(self.weights.parameters()).is_cpu
         if on_cpu and _is_at_hand(raw) and not torch.is_grad_enabled():
             from torchcdp.tabular import fused
