@@ -20,7 +20,9 @@ def test_imports_point_down_the_documented_layers():
     upward = []
     for path in (ROOT / "torchcdp").rglob("*.py"):
         layer = path.relative_to(ROOT / "torchcdp").parts[0].removesuffix(".py")
-        for module in imported_modules(path) if layer != "__init__" else ():
+        # A module that only keeps an earlier import path working may point anywhere.
+        exempt = layer == "__init__" or path.read_text("utf-8").startswith('"""An earlier import')
+        for module in () if exempt else imported_modules(path):
             package, target, *_ = *module.split("."), None
             if package == "torchcdp" and depth.get(target, -1) < depth[layer]:
                 upward.append(f"{path.name} imports {module}")

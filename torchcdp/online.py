@@ -11,15 +11,17 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from torchcdp._warnings import warn
-from torchcdp.calibrators.online import AdaptiveRule, AdaptiveThresholds
-from torchcdp.calibrators.split import Thresholds
+from torchcdp.calibrators.online import AdaptiveCalibrator, AdaptiveSettings
+from torchcdp.calibrators.rows import by_output
 from torchcdp.inputs.checks import check_flag, check_levels
-from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.stream import check_order
 from torchcdp.inputs.types import Inputs, Labels, Probabilities
-from torchcdp.model import ConformalRegressor, restore
+from torchcdp.model import ConformalRegressor
+from torchcdp.model.predictor import Predictor
+from torchcdp.rules.base import plain_if_shared
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
-from torchcdp.storage.state import plain_state
+from torchcdp.storage.state import load_plain_state, plain_state
 
 
 class OnlineCalibrator:
@@ -53,12 +55,11 @@ class OnlineCalibrator:
     ) -> None:
         if not 0 < step < math.inf:
             raise ValueError(f"step must be a positive number, got {step!r}")
-        self.model, self._start = model, (model.alpha, model._calibrated().thresholds)
+        self.model, self._start = model, _identity(model)
         alphas, self._many = check_levels(model.alpha if alpha is None else alpha, "alpha")
-        scores = model.calibration_scores
-        rule = AdaptiveRule(alphas, float(step), check_flag(finite, "finite"), len(scores))
-        columns = scores.reshape(len(scores), -1).T.tolist()
-        self._outputs = [AdaptiveThresholds(rule, column, alphas) for column in columns]
+        scores = by_output(model.calibration_scores)
+        settings = AdaptiveSettings(alphas, float(step), check_flag(finite, "finite"), len(scores))
+        self._adaptive = AdaptiveCalibrator(settings, scores.T.tolist(), [alphas] * scores.shape[1])
 
     @property
     def level(self) -> float | Tensor:
@@ -66,7 +67,7 @@ class OnlineCalibrator:
 
         It is a tensor `(H,)`, `(alphas,)` or `(H, alphas)` where there are several.
         """
-        levels = _float64([output.levels for output in self._outputs]).squeeze(0)
+        levels = _float64([output.levels for output in self._adaptive.outputs]).squeeze(0)
         levels = levels if self._many else levels[..., 0]
         return levels if levels.ndim else levels.item()
 
@@ -83,7 +84,8 @@ class OnlineCalibrator:
             RuntimeError: If the model has changed.
             ValueError: For bad rows.
         """
-        return self._sets(Stream(x), [output.thresholds() for output in self._outputs], batch_size)
+        thresholds = self._adaptive.thresholds(self._adaptive.settings.alphas)
+        return self._sets(Predictor(self.model, x, None, batch_size), thresholds)
 
     def update(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> Self:
         """Take one step on the miss rate of the rows last predicted, now that y is known.
@@ -98,9 +100,7 @@ class OnlineCalibrator:
         Raises:
             RuntimeError, ValueError: As `predict` does. The levels then stay as they were.
         """
-        scores = self._scores(x, y, batch_size)
-        for output, column in zip(self._outputs, scores.T.tolist(), strict=True):
-            output.update(column)
+        self._adaptive.update(self._scores(x, y, batch_size))
         return self
 
     def replay(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> IntervalSet:
@@ -115,18 +115,11 @@ class OnlineCalibrator:
         Raises:
             RuntimeError, ValueError: As `update` does, and for a DataLoader that shuffles.
         """
-        stream = Stream(x, y if isinstance(y, str) else None)
-        stream.check_order("a stream's order")
-        scores, outputs = self._scores(x, y, batch_size), copy.deepcopy(self._outputs)
-        issued = []
-        for row in scores.tolist():
-            for output, score in zip(outputs, row, strict=True):
-                issued.append(output.thresholds())
-                output.update([score])
-        stream.pair_with("its first pass", len(scores))
-        thresholds = _float64(issued).view(*scores.shape, len(outputs[0].levels))
-        sets = self._sets(stream, thresholds, batch_size)
-        self._outputs = outputs
+        run = Predictor(self.model, x, y if isinstance(y, str) else None, batch_size)
+        check_order(x, "a stream's order")
+        scores, adaptive = self._scores(x, y, batch_size), copy.deepcopy(self._adaptive)
+        run.stream.pair_with("its first pass", len(scores))
+        sets, self._adaptive = self._sets(run, adaptive.replay(scores)), adaptive
         return sets
 
     def save(self, path: str | os.PathLike) -> None:
@@ -140,9 +133,9 @@ class OnlineCalibrator:
             OSError: If the file cannot be written.
         """
         self._check_model()
-        levels = [output.levels for output in self._outputs]
-        state = {"rule": asdict(self._outputs[0].rule), "levels": levels, "many": self._many}
-        windows = [_float64(list(output.scores)) for output in self._outputs]
+        levels = [output.levels for output in self._adaptive.outputs]
+        state = {"rule": asdict(self._adaptive.settings), "levels": levels, "many": self._many}
+        windows = [_float64(list(output.scores)) for output in self._adaptive.outputs]
         own = {
             "online.rule": file.pack(state),
             "online.window": pad_sequence(windows, batch_first=True, padding_value=math.nan),
@@ -165,20 +158,19 @@ class OnlineCalibrator:
         """
         entries = file.read(path, "online")
         state, windows = file.unpack(entries.pop("online.rule")), entries.pop("online.window")
-        online = cls(restore(entries, net))
+        online = cls(load_plain_state(ConformalRegressor(net), entries))
         if windows.ndim == 1:  # Format version 1 had one output and the model's alpha.
-            rule = AdaptiveRule([online.model.alpha], state["step"], False, len(windows))
-            online._outputs = [AdaptiveThresholds(rule, windows.tolist(), [state["level"]])]
-            return online
-        rule, online._many = AdaptiveRule(**state["rule"]), state["many"]
-        saved = zip(windows.tolist(), state["levels"], strict=True)
-        online._outputs = [AdaptiveThresholds(rule, scores, levels) for scores, levels in saved]
+            settings = AdaptiveSettings([online.model.alpha], state["step"], False, len(windows))
+            windows, levels = windows[None], [[state["level"]]]
+        else:
+            settings, levels = AdaptiveSettings(**state["rule"]), state["levels"]
+            online._many = state["many"]
+        online._adaptive = AdaptiveCalibrator(settings, windows.tolist(), levels)
         return online
 
-    def _sets(self, stream: Stream, thresholds: Thresholds, batch_size: int | None) -> IntervalSet:
+    def _sets(self, run: Predictor, thresholds: Tensor) -> IntervalSet:
         self._check_model()
-        run = self.model._pass(stream, batch_size)
-        sets = run.sets(self.model._calibrated(stream.rows), thresholds)
+        sets = run.sets(run.calibration(), plain_if_shared(thresholds))
         return sets if self._many else sets[..., 0]
 
     def _scores(self, x: Inputs, y: Labels, batch_size: int | None) -> Tensor:
@@ -190,11 +182,17 @@ class OnlineCalibrator:
                 f"labels lie outside bounds={self.model.bounds}, so only the whole line covers "
                 "them; if the stream may leave its old range, give the model bounds=None"
             )
-        return scores.reshape(len(scores), len(self._outputs))
+        return by_output(scores)
 
     def _check_model(self) -> None:
-        if (self.model.alpha, self.model._calibrated().thresholds) != self._start:
+        if _identity(self.model) != self._start:
             raise RuntimeError("the model was calibrated anew; start a new OnlineCalibrator")
+
+
+def _identity(model: ConformalRegressor) -> tuple:
+    """What tells one calibration from another."""
+    threshold = model.threshold
+    return model.alpha, threshold.tolist() if isinstance(threshold, Tensor) else threshold
 
 
 def _float64(values: list) -> Tensor:

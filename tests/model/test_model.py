@@ -271,9 +271,13 @@ def test_settings_changed_later_are_checked_before_any_work(generator):
     model.alpha, model.seed = 1 - 0.9, np.int64(3)
     model.load_state_dict(model.state_dict())
     assert (model.alpha, model.seed) == (0.1, 3)
-    model.alpha = 5
     with pytest.raises(ValueError, match="alpha must be"):
-        model.fit(grid, y)
+        model.alpha = 5
+    with pytest.raises(ValueError, match="k must be at most 1,024"):
+        model.k = 10**6
+    with pytest.raises(TypeError, match=r"ConformalRegressor.* 'alfa'"):
+        identity(alfa=0.2)
+    assert model.calibrate(grid, y).predict(grid).lower.shape == (30, 4)
 
 
 def test_import_is_light():

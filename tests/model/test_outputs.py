@@ -75,7 +75,7 @@ def test_correlated_outputs_cost_less_than_bonferroni(generator):
     assert sets.volume.mean() < 0.93 * bonferroni.mean()
     assert torch.equal(inside.all(1), joint.score(grid[test], y[test]) <= joint.threshold)
     # The DP ran near the number of cells that the sets hold.
-    assert joint._calibration.rule.anchor(65) == pytest.approx(64 * joint.threshold, abs=1.5)
+    assert joint.calibration.rule.anchor(65) == pytest.approx(64 * joint.threshold, abs=1.5)
 
 
 @pytest.mark.parametrize("case", ["marginal", "points"])

@@ -105,7 +105,7 @@ def test_bad_files(path, rows):
         (lambda: path.write_bytes(good.replace(b'"F64"', b'"I64"')), "checksum"),
         (lambda: torch.save(tensors, path.open("wb")), "not a safetensors file"),
         (lambda: save_file(tensors, path), "not a model saved by torchcdp"),
-        (lambda: save_file(tensors, path, {**header, "format_version": "3"}), "newer"),
+        (lambda: save_file(tensors, path, {**header, "format_version": "4"}), "newer"),
     ]:
         damage()
         with pytest.raises(ValueError, match=cause):

@@ -1,9 +1,9 @@
 """The conformal methods that the paper compares against."""
 
 from torchcdp.baselines.base import Baseline
-from torchcdp.baselines.densities import CDSplit, HPDSplit
-from torchcdp.baselines.intervals import CQR, DCPQR, DCPQRStar, Split
+from torchcdp.baselines.clusters import CDSplit
 from torchcdp.baselines.labels import kde_set, split_set
+from torchcdp.baselines.methods import CQR, DCPQR, DCPQRStar, HPDSplit, Split
 
 __all__ = [
     "CQR",

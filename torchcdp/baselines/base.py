@@ -1,20 +1,19 @@
 """What the supervised baselines share: one model's quantiles in, split calibration, sets out."""
 
-import copy
-from abc import ABC, abstractmethod
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
-import torch
 from torch import Tensor, nn
 
-from torchcdp.calibrators.ranks import conformal_threshold
-from torchcdp.inputs.checks import as_labels, check_alpha, check_finite, check_flag, check_lengths
+from torchcdp.calibrators.rows import ScoredRows, by_output
+from torchcdp.calibrators.ties import Ties
+from torchcdp.inputs.checks import as_labels, check_alpha, check_flag, check_lengths
 from torchcdp.inputs.devices import for_float64
-from torchcdp.inputs.stream import Stream, labels_of
+from torchcdp.inputs.stream import check_grids, check_order
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
-from torchcdp.rules.chain import check_outputs
-from torchcdp.sets import IntervalSet, stack_sets
+from torchcdp.model.predictor import Predictor
+from torchcdp.rules.baseline import BaselineRule
+from torchcdp.sets import IntervalSet
 from torchcdp.storage.checksums import Checksums
 
 
@@ -30,7 +29,7 @@ class QuantileModel(Protocol):
     def quantiles(self, x: Any) -> Tensor: ...
 
 
-class Baseline(ABC):
+class Baseline:
     """A conformal step on top of a fitted model, whose own calibration is neither used nor changed.
 
     Each of several outputs is calibrated apart, on its observed labels.
@@ -42,6 +41,8 @@ class Baseline(ABC):
             gets alpha / H. By default as for the model.
     """
 
+    _rule_kind: ClassVar[type[BaselineRule]]
+
     def __init__(
         self, model: QuantileModel, alpha: float | None = None, *, joint: bool | None = None
     ) -> None:
@@ -49,9 +50,7 @@ class Baseline(ABC):
         self.alpha = check_alpha(model.alpha if alpha is None else alpha)
         self.joint = check_flag(getattr(model, "joint", False) if joint is None else joint, "joint")
         self._checksums: Checksums | None = None
-        # A copy of this baseline for each output, with that output's threshold.
-        self._outputs: list[tuple[Self, Tensor]] = []
-        self._output = 0
+        self._rule: BaselineRule | None = None
 
     def calibrate(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> Self:
         """Set the threshold.
@@ -68,7 +67,11 @@ class Baseline(ABC):
         grid, y = self._labelled_grids(x, y, batch_size)
         if len(y) == 0:
             raise ValueError("calibrate needs at least one row, got an empty calibration set")
-        self._outputs = self._calibrate_outputs(*self._by_output(grid), y.reshape(len(y), -1))
+        labels = by_output(y).to(grid.device)
+        alpha = self.alpha / labels.shape[1] if self.joint else self.alpha
+        rule = self._rule_kind(alpha, self.model.levels)
+        self._calibrate(rule, grid, rule.score(grid, labels))
+        self._rule, self._shape = rule, y.shape[1:]
         self._checksums = Checksums.of(self.model) if isinstance(self.model, nn.Module) else None
         return self
 
@@ -85,69 +88,47 @@ class Baseline(ABC):
             RuntimeError: If the baseline is not calibrated, or the model has changed since.
             ValueError: For bad rows.
         """
-        if not self._outputs:
+        if self._rule is None:
             raise RuntimeError(f"{type(self).__name__} is not calibrated: call calibrate(x, y)")
         model: Any = self.model
         if self._checksums is not None and not self._checksums.match(model, thorough=False):
             raise RuntimeError("the model's weights changed after calibrate; call calibrate again")
-        grid, levels = self._by_output(self._quantiles(x, batch_size))
-        if grid.shape[1] != len(self._outputs):
+        grid, outputs = self._grids(x, batch_size), self._shape.numel()
+        if grid.shape[1] != outputs:
             raise ValueError(
-                f"the baseline was calibrated on {len(self._outputs)} outputs, got {grid.shape[1]}"
+                f"the baseline was calibrated on {outputs} outputs, got {grid.shape[1]}"
             )
-        sets = [
-            own._sets(grid[:, own._output].contiguous(), levels, threshold.to(grid.device))
-            for own, threshold in self._outputs
-        ]
-        return sets[0] if len(sets) == 1 else stack_sets(sets, 1)
+        sets = self._rule.sets(grid, self._thresholds(grid))
+        shape = len(grid), *self._shape, sets.lower.shape[-1]
+        return IntervalSet(sets.lower.view(shape), sets.upper.view(shape))
+
+    def _calibrate(self, rule: BaselineRule, grid: Tensor, scores: Tensor) -> None:
+        self._table = ScoredRows(scores.cpu()).calibrator(Ties()).thresholds([rule.alpha])
+
+    def _thresholds(self, grid: Tensor) -> Tensor:
+        return self._table
 
     def _labelled_grids(
         self, x: Inputs, y: Labels, batch_size: int | None
     ) -> tuple[Tensor, Tensor]:
         if isinstance(model := self.model, ConformalRegressor) and isinstance(y, str | None):
             # x holds the labels. One pass reads both, since a loader may shuffle.
-            stream = model._pass(Stream(x, y, labelled=True), batch_size).stream
-            infer = model.forecaster.infer
-            grid, labels = stream.map(lambda batch: (infer(batch.x), labels_of(batch)))
-            check_finite(grid, "quantiles")
-            grid = grid.sort().values
+            grid, labels = Predictor(model, x, y, batch_size, labelled=True).grids()
         else:
-            Stream(x).check_order("y")
+            check_order(x, "y")
             labels, grid = as_labels(y), self._quantiles(x, batch_size)
             check_lengths(len(grid), len(labels), "y")
-        check_outputs(grid, labels)
-        return grid, labels
+            check_grids(grid.shape, labels)
+        return _by_output(grid), labels
+
+    def _grids(self, x: Inputs, batch_size: int | None) -> Tensor:
+        return _by_output(self._quantiles(x, batch_size))
 
     def _quantiles(self, x: Inputs, batch_size: int | None) -> Tensor:
         return self.model.quantiles(x, **({} if batch_size is None else {"batch_size": batch_size}))
 
-    def _by_output(self, grid: Tensor) -> tuple[Tensor, Tensor]:
-        """Float64 grids `(B, H, n)`, in which H may be 1, and their levels `(n,)`."""
-        grid = for_float64(grid.detach()).double()
-        return grid[:, None] if grid.ndim == 2 else grid, self.model.levels.to(grid)
 
-    def _calibrate_outputs(self, grid: Tensor, levels: Tensor, y: Tensor) -> list:
-        outputs = []
-        for output, labels in enumerate(y.to(grid.device).T):
-            own, seen = copy.copy(self), ~labels.isnan()
-            own._outputs, own._output = [], output
-            own.alpha = self.alpha / grid.shape[1] if self.joint else self.alpha
-            outputs.append((own, own._calibrate(grid[seen, output], levels, labels[seen, None])))
-        return outputs
-
-    def _calibrate(self, grid: Tensor, levels: Tensor, y: Tensor) -> Tensor:
-        return conformal_threshold(self._score(grid, levels, y)[:, 0], self.alpha)
-
-    @abstractmethod
-    def _score(self, grid: Tensor, levels: Tensor, y: Tensor) -> Tensor:
-        """The nonconformity (B, 1) of y (B, 1), given quantiles (B, n) at levels (n,)."""
-
-    @abstractmethod
-    def _sets(self, grid: Tensor, levels: Tensor, threshold: Tensor) -> IntervalSet:
-        """For each row, every y that scores at most the threshold."""
-
-
-def widen(lower: Tensor, upper: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
-    """Move both ends out by `margin`, rounding so that a y which scored `margin` stays inside."""
-    slack = margin.abs().nan_to_num(posinf=0) * 2 * torch.finfo(margin.dtype).eps
-    return lower - (margin + slack), upper + (margin + slack)
+def _by_output(grid: Tensor) -> Tensor:
+    """Float64 grids `(B, outputs, n)`."""
+    grid = for_float64(grid.detach()).double().contiguous()
+    return grid[:, None] if grid.ndim == 2 else grid.flatten(1, -2)

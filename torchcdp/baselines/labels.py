@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.baselines.base import widen
 from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.inputs.checks import check_alpha
 from torchcdp.inputs.types import Values
 from torchcdp.label_only import split_labels
+from torchcdp.rules.baseline import widen
 from torchcdp.sets import IntervalSet
 
 

@@ -1,1 +1,1 @@
-"""Internal: from scores to thresholds."""
+"""Internal: from scores to thresholds. `base` has the interface, and `rows` picks the kind."""

@@ -6,13 +6,17 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
+from torchcdp.calibrators.base import Calibrator, Groups
 from torchcdp.calibrators.ranks import conformal_rank
 
 _MOST_DOUBLINGS = 1023  # 2 ** 1024 is no float.
 
 
 @dataclass(frozen=True)
-class AdaptiveRule:
+class AdaptiveSettings:
     """What all outputs share. `window` is the number of scores kept; see `OnlineCalibrator`."""
 
     alphas: list[float]
@@ -21,7 +25,39 @@ class AdaptiveRule:
     window: int
 
 
-class AdaptiveThresholds:
+class AdaptiveCalibrator(Calibrator):
+    """Thresholds that move with each miss. It takes each output's first scores and levels."""
+
+    def __init__(
+        self, settings: AdaptiveSettings, scores: Iterable[list], levels: Iterable[list]
+    ) -> None:
+        self.settings = settings
+        self.outputs = [_Output(settings, *own) for own in zip(scores, levels, strict=True)]
+
+    def thresholds(
+        self, alphas: Sequence[float], groups: Groups = None, weights: Tensor | None = None
+    ) -> Tensor:
+        assert alphas == self.settings.alphas, "each alpha has a level of its own"
+        table = [[output.thresholds() for output in self.outputs]]
+        return torch.tensor(table, dtype=torch.float64, device="cpu")
+
+    def update(self, scores: Tensor) -> None:
+        """Take one step on scores `(B, outputs)`."""
+        for output, column in zip(self.outputs, scores.T.tolist(), strict=True):
+            output.update(column)
+
+    def replay(self, scores: Tensor) -> Tensor:
+        """Take a step for each row, and return the thresholds `(B, outputs, alphas)` before it."""
+        issued = []
+        for row in scores.tolist():
+            for output, score in zip(self.outputs, row, strict=True):
+                issued.append(output.thresholds())
+                output.update([score])
+        table = torch.tensor(issued, dtype=torch.float64, device="cpu")
+        return table.view(*scores.shape, len(self.settings.alphas))
+
+
+class _Output:
     """One output's threshold for each alpha, at a level that moves with each miss.
 
     A *level* is the alpha at which the threshold is read off a sliding window of scores. Moving
@@ -29,15 +65,15 @@ class AdaptiveThresholds:
     """
 
     def __init__(
-        self, rule: AdaptiveRule, scores: Iterable[float], levels: Iterable[float]
+        self, settings: AdaptiveSettings, scores: Iterable[float], levels: Iterable[float]
     ) -> None:
-        self.rule, self.levels = rule, list(levels)
+        self.settings, self.levels = settings, list(levels)
         self.scores = deque(score for score in scores if not math.isnan(score))
         self._sorted = sorted(self.scores)
 
     def thresholds(self) -> list[float]:
         """One for each alpha, raised where need be so that a smaller alpha has the larger set."""
-        alphas, result, floor = self.rule.alphas, list(map(self._at, self.levels)), -math.inf
+        alphas, result, floor = self.settings.alphas, list(map(self._at, self.levels)), -math.inf
         for which in sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True):
             floor = result[which] = max(floor, result[which])
         return result
@@ -49,9 +85,9 @@ class AdaptiveThresholds:
             return
         for which, threshold in enumerate(self.thresholds()):
             missed = sum(score > threshold for score in scores) / len(scores)
-            self.levels[which] += self.rule.step * (self.rule.alphas[which] - missed)
+            self.levels[which] += self.settings.step * (self.settings.alphas[which] - missed)
         for score in scores:
-            if len(self.scores) == self.rule.window:
+            if len(self.scores) == self.settings.window:
                 del self._sorted[bisect.bisect_left(self._sorted, self.scores.popleft())]
             bisect.insort(self._sorted, score)
             self.scores.append(score)
@@ -62,12 +98,12 @@ class AdaptiveThresholds:
         scores, rank = self._sorted, conformal_rank(len(self._sorted), level)
         if rank <= len(scores) and scores[rank - 1] < math.inf:
             return scores[rank - 1]
-        if not self.rule.finite:
+        if not self.settings.finite:
             return math.inf
         # A label outside the bounds scores infinity, which no finite threshold covers.
         reachable = bisect.bisect_left(scores, math.inf)
         least_level = 1 - reachable / (len(scores) + 1)
-        return _beyond(scores[:reachable], max(least_level - level, 0) / self.rule.step)
+        return _beyond(scores[:reachable], max(least_level - level, 0) / self.settings.step)
 
 
 def _beyond(scores: Sequence[float], misses: float) -> float:

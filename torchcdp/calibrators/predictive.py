@@ -11,24 +11,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcdp.calibrators.split import RankedScores, Thresholds
-from torchcdp.dp import BackendName
-from torchcdp.dp.locating import locate
-from torchcdp.inputs.groups import Group
+from torchcdp.calibrators.base import Groups
+from torchcdp.calibrators.rows import ScoredRows
+from torchcdp.calibrators.ties import Ties
 
 # Covers the rounding between a label and its place, so that a quantile never falls an ulp short.
 _MARGIN = 1e-12
-
-
-def places(grid: Tensor, y: Tensor, backend: BackendName) -> tuple[Tensor, Tensor]:
-    """The first and last place `(*,)` of labels `(*,)` in grids `(*, n)`."""
-    cells, labels = grid.shape[-1] - 1, y.flatten()
-    below, at_most, low, high, spread = locate(grid.flatten(0, -2), labels, backend)
-    outside = (at_most == 0) | (at_most > cells)
-    width = (high - low).where(~outside, _positive(spread) / cells)
-    last = (at_most - 1).clamp(min=0) + (labels - low) / width
-    first = last.where(below == at_most, below)
-    return (1 + first / cells).view(y.shape), (1 + last / cells).view(y.shape)
 
 
 def values_at(grid: Tensor, place: Tensor) -> Tensor:
@@ -47,16 +35,18 @@ def _positive(spread: Tensor) -> Tensor:
 
 
 class PredictiveSystem:
-    """The places `(n,)` or `(n, outputs)` of the calibration labels, ranked from both sides."""
+    """The places of the calibration labels, ranked from both sides."""
 
-    def __init__(
-        self, known: Tensor, groups: list[Group] | None, weights: Tensor | None, slack: float
-    ) -> None:
-        self._rising = RankedScores(known, groups, weights, slack)
-        self._falling = RankedScores(-known, groups, weights, slack)
+    def __init__(self, rows: ScoredRows, ties: Ties) -> None:
+        if rows.places is None:
+            raise RuntimeError(
+                "calibrated=True needs more than this older file holds; call calibrate again"
+            )
+        self._rising = rows._replace(scores=rows.places).calibrator(ties)
+        self._falling = rows._replace(scores=-rows.places).calibrator(ties)
 
     def quantile_places(
-        self, levels: Sequence[float], groups: list[Group] | None, weights: Tensor | None
+        self, levels: Sequence[float], groups: Groups, weights: Tensor | None
     ) -> Tensor:
         """Places `(B or 1, outputs, levels)`: lower bounds below level 0.5, upper ones from it."""
         lower = [i for i, level in enumerate(levels) if level < 0.5]
@@ -64,20 +54,14 @@ class PredictiveSystem:
         parts = []
         if lower:
             misses = [levels[i] for i in lower]
-            parts.append(-_as_tensor(self._falling.thresholds(misses, groups, weights)) - _MARGIN)
+            parts.append(-self._falling.thresholds(misses, groups, weights) - _MARGIN)
         if upper:
             misses = [round(1 - levels[i], 15) for i in upper]
-            parts.append(_as_tensor(self._rising.thresholds(misses, groups, weights)) + _MARGIN)
+            parts.append(self._rising.thresholds(misses, groups, weights) + _MARGIN)
         return torch.cat(parts, -1)[..., torch.tensor(lower + upper, device="cpu").argsort()]
 
     def probabilities(
-        self, new: Tensor, groups: list[Group] | None, weights: Tensor | None, ties: Tensor
+        self, new: Tensor, ties: Tensor, groups: Groups, weights: Tensor | None
     ) -> Tensor:
         """The share of the calibration rows, and of the row itself, at or below places `new`."""
-        return self._falling.p_values(-new, groups, weights, ties)
-
-
-def _as_tensor(thresholds: Thresholds) -> Tensor:
-    if isinstance(thresholds, Tensor):
-        return thresholds
-    return torch.tensor([thresholds], dtype=torch.float64, device="cpu")
+        return self._falling.p_values(-new, ties, groups, weights)

@@ -1,11 +1,14 @@
 """The split conformal rank and threshold, in exact arithmetic."""
 
 import math
-import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
 from torch import Tensor
 
+from torchcdp._warnings import warn
+from torchcdp.calibrators.base import UnboundedWarning
 from torchcdp.inputs.checks import check_alpha, exact
 
 
@@ -17,6 +20,12 @@ def conformal_rank(n: int, alpha: float) -> int:
     3
     """
     return math.ceil((n + 1) * (1 - exact(alpha)))
+
+
+def conformal_ranks(counts: np.ndarray, alphas: Sequence[float]) -> np.ndarray:
+    """The ranks `(outputs, alphas)`, given each output's number of scores."""
+    distinct, which = np.unique(counts, return_inverse=True)
+    return np.array([[conformal_rank(n, a) for a in alphas] for n in distinct.tolist()])[which]
 
 
 def too_few_rows(n: int, alpha: float) -> str:
@@ -31,6 +40,6 @@ def conformal_threshold(scores: Tensor, alpha: float) -> Tensor:
     n = scores.shape[-1]
     rank = conformal_rank(n, alpha)
     if rank > n:
-        warnings.warn(f"{too_few_rows(n, alpha)}: every set is the whole line", stacklevel=2)
+        warn(f"{too_few_rows(n, alpha)}: every set is the whole line", UnboundedWarning)
         return scores.new_full(scores.shape[:-1], math.inf)
     return scores.kthvalue(rank, -1).values

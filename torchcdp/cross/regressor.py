@@ -5,25 +5,26 @@ import math
 import os
 import statistics
 import warnings
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchcdp.calibrators.shards import ScoredRows
-from torchcdp.calibrators.split import RankedScores
+from torchcdp.calibrators.base import Calibrator, UnboundedWarning
+from torchcdp.calibrators.rows import ScoredRows
 from torchcdp.cross.folds import Folds
-from torchcdp.cross.voting import fill_gaps, vote
+from torchcdp.cross.voting import agreed_target, fill_gaps, vote
 from torchcdp.dp import BackendName, Objective
 from torchcdp.inputs.checks import check_count, check_levels
-from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.stream import check_order
 from torchcdp.inputs.types import Inputs, Labels, Probabilities
 from torchcdp.model import ConformalRegressor
-from torchcdp.rules.targets import BoundsOption, StepOption, Support
-from torchcdp.sets import IntervalSet, stack_sets
+from torchcdp.model.calibration import valid_calibration
+from torchcdp.model.predictor import Grids, Predictor
+from torchcdp.rules.base import plain_if_shared
+from torchcdp.rules.targets import BoundsOption, StepOption, Target
+from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state
 
@@ -40,12 +41,14 @@ class CrossConformalRegressor(nn.Module):
     Args:
         folds: The number of folds, and of models; at least 2.
         net: As for `ConformalRegressor`. Each fold trains a copy; it must not have seen the rows.
-        k, alpha, objective, backend, seed, levels, bounds, step, joint, check_shift: As for
-            `ConformalRegressor`. Each model settles `"auto"` on its own training rows.
+        k, alpha, objective, backend, seed, levels: As for `ConformalRegressor`.
+        options: Its others, such as `bounds`. Each model settles `"auto"` on its own training rows.
 
     Raises:
         ValueError: For a bad option.
     """
+
+    needs_calibration = False
 
     def __init__(
         self,
@@ -57,22 +60,17 @@ class CrossConformalRegressor(nn.Module):
         backend: BackendName = "auto",
         seed: int = 0,
         levels: Sequence[float] | Tensor | None = None,
-        *,
-        bounds: BoundsOption = "auto",
-        step: StepOption = "auto",
-        joint: bool = False,
-        check_shift: bool = True,
+        **options: Any,
     ) -> None:
         super().__init__()
         if check_count(folds, "folds") < 2:
             raise ValueError(f"folds must be at least 2, got {folds}")
-        self.folds, self.backend, self.check_shift = int(folds), backend, check_shift
         self.metadata: dict[str, Any] = {}
-        options: Any = {"bounds": bounds, "step": step, "joint": joint, "check_shift": check_shift}
         # Never trained: it holds the options and the network that each fold starts from.
         self._start = ConformalRegressor(net, k, alpha, objective, backend, seed, levels, **options)
+        self.folds, self.backend, self.check_shift = int(folds), backend, self._start.check_shift
         self._models: Any = nn.ModuleList()
-        self._pooled: RankedScores | None = None
+        self._joined: Calibrator | None = None
 
     @property
     def k(self) -> int | Literal["auto"]:
@@ -104,6 +102,10 @@ class CrossConformalRegressor(nn.Module):
     def step(self) -> StepOption:
         """The spacing of the values that y can take; after `fit`, that of most models."""
         return self._agreed("step")
+
+    @property
+    def target(self) -> Target:
+        return agreed_target([model.calibration.rule.target for model in self._models])
 
     @property
     def columns(self) -> list[str] | None:
@@ -144,11 +146,11 @@ class CrossConformalRegressor(nn.Module):
             model.fit(*rows, **keywords)
             with warnings.catch_warnings():
                 # One fold may have too few rows for alpha where all of them have enough.
-                warnings.filterwarnings("ignore", ".*the sets are the whole line")
+                warnings.simplefilter("ignore", UnboundedWarning)
                 model.calibrate(*folds.held_out(fold))
-        self._models, self._pooled = nn.ModuleList(models), None
+        self._models, self._joined = nn.ModuleList(models), None
         folds.remove_checkpoints()
-        self._scores().warn_if_unbounded(self.alpha)
+        self._calibrator().warn_if_unbounded(self.alpha)
         return self
 
     def predict(
@@ -168,17 +170,12 @@ class CrossConformalRegressor(nn.Module):
             ValueError: For bad rows, or a DataLoader that shuffles.
         """
         alphas, many = check_levels(self.alpha if alpha is None else alpha, "alpha")
-        thresholds, stream = self._scores().thresholds(alphas, None, None), self._stream(x)
-        voters = [
-            model._pass(stream, batch_size).sets(model._calibrated(stream.rows), thresholds)
-            for model in self._models
-        ]
-        sets, supports = vote(voters, math.ceil(len(voters) / 2)), self._supports()
+        thresholds, voters = plain_if_shared(self._calibrator().thresholds(alphas)), []
+        for model, own in self._each(x):
+            run = Predictor(model, own, None, batch_size)
+            voters.append(run.sets(run.calibration(), thresholds))
         # The vote may leave neighbouring lattice points unjoined.
-        if len(supports) == 1:
-            sets = supports[0].cut(sets)
-        else:
-            sets = stack_sets([own.cut(sets[:, output]) for output, own in enumerate(supports)], 1)
+        sets = self.target.cut(vote(voters, math.ceil(len(voters) / 2)))
         sets = fill_gaps(sets, int(self.k))
         return sets if many else sets[..., 0]
 
@@ -194,10 +191,13 @@ class CrossConformalRegressor(nn.Module):
         Raises:
             RuntimeError, ValueError: As `predict` does.
         """
-        self._scores()
-        self._stream(x)
-        medians = [model.median(x, batch_size=batch_size) for model in self._models]
+        medians = [model.median(own, batch_size=batch_size) for model, own in self._each(x)]
         return torch.stack(medians).median(0).values
+
+    def precompute(self, x: Inputs, *, batch_size: int | None = None) -> Grids:
+        """Run the networks on x, by `batch_size`. Other methods take the result in place of x."""
+        grids = [model.quantiles(own, batch_size=batch_size) for model, own in self._each(x)]
+        return Grids(torch.stack(grids, 1))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write all the models to one file, atomically; `torchcdp.load` opens it.
@@ -225,11 +225,7 @@ class CrossConformalRegressor(nn.Module):
         """
         entries, cross = file.read(path, "cross"), cls(net=net)
         cross._models = nn.ModuleList(cross._copies(file.unpack(entries["settings"])["models"]))
-        try:
-            load_plain_state(cross, entries)
-        except RuntimeError as error:
-            raise ValueError(f"net does not match the saved network. {error}") from None
-        return cross.eval()
+        return load_plain_state(cross, entries)
 
     def __repr__(self) -> str:
         names = "folds", "k", "alpha", "objective", "bounds", "step", "joint"
@@ -239,35 +235,25 @@ class CrossConformalRegressor(nn.Module):
     def _copies(self, count: int) -> list[ConformalRegressor]:
         return [copy.deepcopy(self._start) for _ in range(count)]
 
-    def _stream(self, x: Inputs) -> Stream:
-        """New rows, for all models to read. One of them is enough to warn of a shift."""
+    def _each(self, x: Inputs | Grids) -> Iterator[tuple[ConformalRegressor, Any]]:
+        """Each model, with the new rows as it reads them. One is enough to warn of a shift."""
+        self._calibrator()
+        check_order(x, "the models' results")
         for fold, model in enumerate(self._models):
             model.backend, model.check_shift = self.backend, self.check_shift and fold == 0
-        stream = Stream(x)
-        stream.check_order("the models' results")
-        return stream
+            yield model, x[:, fold] if isinstance(x, Grids) else x
 
-    def _scores(self) -> RankedScores:
-        """Every row's score, under the model that did not see it."""
+    def _calibrator(self) -> Calibrator:
+        """From every row's score, under the model that did not see it."""
         if not self._models:
             raise RuntimeError("the model is not fitted: call fit(x, y)")
-        if self._pooled is None:
-            scores = torch.cat([model.calibration_scores for model in self._models])
-            rows = ScoredRows(scores, None, None, None)
-            self._pooled = replace(self._models[0]._calibrated(), rows=rows).ranked
-        return self._pooled
+        if self._joined is None:
+            rows = ScoredRows(torch.cat([model.calibration_scores for model in self._models]))
+            self._joined = rows.calibrator(valid_calibration(self._models[0]).ties)
+        return self._joined
 
-    def _supports(self) -> list[Support]:
-        """Each output's support, where most models agree on one. The vote then keeps to it."""
-        each = zip(*(model._calibration.rule.supports for model in self._models), strict=True)
-        commonest = [Counter(supports).most_common(1)[0] for supports in each]
-        return [own if 2 * count > len(self._models) else Support() for own, count in commonest]
-
-    def _agreed(self, option: Literal["bounds", "step"]) -> Any:
-        if not self._models:
-            return getattr(self._start, option)
-        values = [getattr(support, option) for support in self._supports()]
-        return values[0] if len(set(values)) == 1 else values
+    def _agreed(self, option: str) -> Any:
+        return self.target.option(option) if self._models else getattr(self._start, option)
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         settings = {name: getattr(self, name) for name in _PLAIN}
@@ -284,4 +270,4 @@ class CrossConformalRegressor(nn.Module):
             setattr(self, name, settings[name])
         if len(self._models) != settings["models"]:
             self._models = nn.ModuleList(self._copies(settings["models"]))
-        self._pooled = None
+        self._joined = None

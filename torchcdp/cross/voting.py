@@ -1,11 +1,14 @@
 """One set from several models' sets: the labels that enough of them hold, in at most k pieces."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch.nn.functional import pad
 
+from torchcdp.rules.targets import Space, Target
 from torchcdp.sets import IntervalSet
 
 
@@ -24,6 +27,18 @@ def vote(voters: Sequence[IntervalSet], needed: int) -> IntervalSet:
     held = change.cumsum(-1) >= needed
     joined = IntervalSet.union(ends.where(held, math.nan), ends.roll(-1, -1))
     return IntervalSet(joined.lower[..., : lower.shape[-1]], joined.upper[..., : lower.shape[-1]])
+
+
+def agreed_target(targets: Sequence[Target]) -> Target:
+    """Each output's space, where most of the targets agree on one. The vote then keeps to it."""
+    index = np.stack(np.broadcast_arrays(*(target.index or [0] for target in targets)), 1)
+    cases, which = np.unique(index, axis=0, return_inverse=True)
+    spaces = []
+    for case in cases:
+        votes = Counter(target.spaces[i] for target, i in zip(targets, case, strict=True))
+        space, count = votes.most_common(1)[0]
+        spaces.append(space if 2 * count > len(targets) else Space())
+    return Target.of(spaces, which.ravel())
 
 
 def fill_gaps(sets: IntervalSet, k: int) -> IntervalSet:

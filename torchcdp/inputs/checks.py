@@ -15,6 +15,8 @@ from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.errors import RowError
 
+_MOST_INTERVALS = 1024
+
 
 def as_real(value: Any, name: str) -> Tensor:
     """Convert to float32 or float64 without losing precision; a tensor keeps its device."""
@@ -145,7 +147,11 @@ def check_flag(value: Any, name: str) -> bool:
 
 
 def check_k(k: Any) -> int:
-    return check_count(k, "k", "intervals")
+    if (k := check_count(k, "k", "intervals")) > _MOST_INTERVALS:
+        raise ValueError(
+            f"k must be at most {_MOST_INTERVALS:,}, as every set has k slots, got {k}"
+        )
+    return k
 
 
 def check_choice(value: Any, name: str, options: Collection[str]) -> str:

@@ -1,4 +1,12 @@
-"""Errors that name a row, and keep its number right as they leave a batch or a chunk."""
+"""Errors that callers tell apart, and keeping a row's number right as its error leaves a batch."""
+
+
+class MissingNetworkError(ValueError):
+    """A saved model needs `net=`."""
+
+
+class MissingGroupsError(ValueError):
+    """New rows need `groups=`."""
 
 
 class RowError(ValueError):

@@ -81,7 +81,7 @@ def split_item(item: Any, label_key: str | None, labelled: bool) -> Rows:
     return _with_labels(as_pandas(parts[0]), label_key or parts[-1], labelled)
 
 
-def whole(x: Inputs, y: Labels) -> tuple[Any, Any]:
+def as_one_batch(x: Inputs, y: Labels) -> tuple[Any, Any]:
     """x and y of a single batch, in which a list or tuple of tensors may be a loader's nest."""
     # The compiler of torch 2.9 cannot trace `isinstance` with a union.
     if isinstance(x, (DataLoader, Dataset)):

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp.diagnostics.shift import Seen
 from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.frames import as_pandas, is_frame
@@ -19,23 +18,14 @@ if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
 # What a network wants of a frame: its columns with their kinds, dense numbers, or bare values.
-FrameUse = Literal["columns", "numbers", "values"]
+FrameUse = Literal["columns", "numbers", "values", "raw"]
 
 
 class Schema:
-    """The encoding of a frame's columns, the key under which x held the labels, and what was seen.
+    """The encoding of a frame's columns, and the key under which x held the labels."""
 
-    `seen` is for warning of new rows that are unlike the old.
-    """
-
-    def __init__(
-        self,
-        encoding: "Encoding | None" = None,
-        label_key: str | None = None,
-        seen: dict[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, encoding: "Encoding | None" = None, label_key: str | None = None) -> None:
         self.encoding, self.label_key = encoding, label_key
-        self.seen = Seen.from_json(seen, encoding)
 
     @classmethod
     def learn(cls, frame: "pd.DataFrame | None", label_key: str | None, use: FrameUse) -> "Schema":
@@ -56,7 +46,7 @@ class Schema:
             from torchcdp.inputs.encoding import Encoding
 
             encoding = Encoding.numeric(frame)
-        return Schema(encoding, label_key or self.label_key, self.seen.to_json())
+        return Schema(encoding, label_key or self.label_key)
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Schema":
@@ -65,11 +55,11 @@ class Schema:
             from torchcdp.inputs.encoding import Encoding
 
             encoding = Encoding.from_json(saved["columns"])
-        return cls(encoding, saved["label_key"], saved["seen"])
+        return cls(encoding, saved["label_key"])
 
     def to_json(self) -> dict[str, Any]:
         columns = None if self.encoding is None else self.encoding.to_json()
-        return {"columns": columns, "label_key": self.label_key, "seen": self.seen.to_json()}
+        return {"columns": columns, "label_key": self.label_key}
 
     @property
     def column_kinds(self) -> dict[str, str] | None:

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -17,7 +16,7 @@ from torchcdp.inputs.errors import rows_from
 from torchcdp.inputs.frames import is_frame
 from torchcdp.inputs.groups import Group, as_groups
 from torchcdp.inputs.nests import join_rows, leaves, map_tensors, row_counts
-from torchcdp.inputs.rows import Rows, as_source, split_item, whole
+from torchcdp.inputs.rows import Rows, as_one_batch, as_source, split_item
 from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.types import Inputs, Labels, Nest, Values
 
@@ -38,15 +37,6 @@ class Batch(NamedTuple):
     groups: list[Group] | None
     weights: Tensor | None  # float64, (B,)
     rows: slice | Tensor  # their places in the stream
-
-    def check_result(self, result: Tensor) -> None:
-        """Refuse a network's result that is not one for each row."""
-        counts = row_counts(self.x if self.y is None else self.y)
-        if result.shape[0] not in counts:
-            raise ValueError(
-                f"net must give quantiles for each of the {counts[0]} rows, "
-                f"got shape {tuple(result.shape)}"
-            )
 
 
 def labels_of(batch: Batch) -> Tensor:
@@ -114,7 +104,7 @@ class Stream:
     @property
     def device(self) -> torch.device:
         """Where the work is done: on the network's device, or else where x is."""
-        return self._device or home(self.source.x if isinstance(self.source, Rows) else None)
+        return self._device or device_of(self.source.x if isinstance(self.source, Rows) else None)
 
     @property
     def unpadded_rows(self) -> slice:
@@ -127,14 +117,9 @@ class Stream:
     def repeats_rows(self) -> bool:
         return isinstance(self.source, DataLoader) and loaders.draws_with_replacement(self.source)
 
-    def check_order(self, name: str) -> None:
-        """Refuse a loader that shuffles, since `name` relies on the order of the rows."""
-        if isinstance(self.source, DataLoader) and loaders.shuffles(self.source):
-            raise ValueError(f"{name} cannot be matched to a DataLoader that shuffles its rows")
-
     def pair_with(self, name: str, length: int) -> None:
         """Promise that `name` has one value a row, to be found by `Batch.rows`."""
-        self.check_order(name)
+        check_order(self.source, name)
         if self.rows is None:
             self._lengths[name] = length
         elif self.rows > length:
@@ -180,25 +165,34 @@ class Stream:
         x, y = join_rows(parts)
         return Batch(x, y, self.groups, self.weights, slice(0, row_counts(x)[0]))
 
-    def map(self, task: Callable[[Batch], _Result]) -> _Result:
-        """Apply `task` to each batch, and join the results on the device that x came from.
+    def run(
+        self, network: Callable[[Nest], _Result], note: Callable[[Nest], None] | None = None
+    ) -> Iterator[tuple[_Result, Tensor | None, slice, torch.device]]:
+        """For each batch: the network's result, the labels, the rows' places, and x's own device.
 
-        A result is a tensor or a tuple of tensors, each with one entry a row.
+        A result has a `shape` `(rows, *label shape, n)`. `note` is shown each batch of x.
         """
-        results = [result for part in self._parts(True) for result in self._run(task, *part)]
-        return join_rows(results)
+        for part, first in self._parts(progress=True):
+            waiting = [(part, first)]
+            while waiting:
+                part, first = waiting.pop()
+                rows = slice(first, first + part.count)
+                try:
+                    with rows_from(first):
+                        x, y, *_ = self._prepare(part, rows)
+                        result = network(x)
+                except torch.OutOfMemoryError:
+                    if self._batch_size is not None or part.count <= 1 or not part.divisible:
+                        raise
+                    waiting += part.split(math.ceil(part.count / 2), first)[::-1]
+                    continue
+                _check_result(result.shape, x, y)  # type: ignore[attr-defined]
+                if note is not None:
+                    note(x)
+                yield result, y, rows, device_of(part.x)
 
-    def _run(self, task: Callable[[Batch], Any], part: Rows, first: int) -> list[Any]:
-        try:
-            with rows_from(first):
-                result = task(self._prepare(part, slice(first, first + part.count)))
-            return [map_tensors(partial(move, device=home(part.x)), result)]
-        except torch.OutOfMemoryError:
-            if self._batch_size is not None or part.count <= 1 or not part.divisible:
-                raise
-        # Out here the error is gone, and with it the tensors that its traceback held.
-        halves = part.split(math.ceil(part.count / 2), first)
-        return [result for half in halves for result in self._run(task, *half)]
+    def map(self, task: Callable[[Batch], Any]) -> Any:  # TRANSITION
+        return join_rows([task(batch) for batch in self])
 
     def _parts(self, progress: bool = False) -> Iterator[tuple[Rows, int]]:
         """Unprepared batches, each with the number of its first row."""
@@ -239,27 +233,52 @@ class Stream:
         return Batch(x, y, groups, None if self.weights is None else self.weights[rows], rows)
 
 
+def check_order(x: Any, name: str) -> None:
+    """Refuse a loader that shuffles, since `name` relies on the order of the rows."""
+    if isinstance(x, DataLoader) and loaders.shuffles(x):
+        raise ValueError(f"{name} cannot be matched to a DataLoader that shuffles its rows")
+
+
 def one_batch(
     x: Inputs, y: Labels, receiver: Receiver, schema: Schema, labelled: bool = False
 ) -> tuple[Nest, Tensor | None]:
     """Prepare x, and y if `labelled`, as one batch. Unlike a stream, a compiler can trace it."""
     if not isinstance(x, Tensor) or isinstance(y, str):
-        x, y = whole(x, y)
+        x, y = as_one_batch(x, y)
     labels = as_labels(y, wait=False) if labelled else None
     return _send(receiver.cast(schema.encode(x)), labels, receiver.device)
 
 
 def _send(x: Nest, y: Tensor | None, device: torch.device | None) -> tuple[Nest, Tensor | None]:
     x = map_tensors(lambda tensor: move(tensor, device), x)
-    return x, None if y is None else move(y, device or home(x))
+    return x, None if y is None else move(y, device or device_of(x))
 
 
-def home(x: Any) -> torch.device:
+def device_of(x: Any) -> torch.device:
     """The device of x's first tensor; arrays and frames are on the CPU."""
     for leaf in leaves(x):
         if isinstance(leaf, Tensor):
             return leaf.device
     return torch.device("cpu")
+
+
+def _check_result(shape: torch.Size, x: Nest, y: Tensor | None) -> None:
+    """Refuse grids that are not one for each row, or each label."""
+    if shape[0] not in (counts := row_counts(x if y is None else y)):
+        raise ValueError(
+            f"net must give quantiles for each of the {counts[0]} rows, got shape {tuple(shape)}"
+        )
+    if y is not None:
+        check_grids(shape, y)
+
+
+def check_grids(shape: torch.Size, y: Tensor) -> None:
+    if shape[:-1] != y.shape:
+        wanted = "(n,) or (n, 1)" if len(shape) == 2 else f"(n, {shape[1]})"
+        raise ValueError(
+            f"y must have shape {wanted}, a label for each of the grids {tuple(shape)} that "
+            f"the network gives, got {tuple(y.shape)}"
+        )
 
 
 def _too_short(name: str, length: int) -> str:

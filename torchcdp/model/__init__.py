@@ -1,3 +1,3 @@
 """Internal: `ConformalRegressor`, which joins a network, a rule and a calibrator."""
 
-from torchcdp.model.regressor import ConformalRegressor, load, restore
+from torchcdp.model.regressor import ConformalRegressor, load

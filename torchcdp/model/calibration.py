@@ -1,24 +1,26 @@
-"""A calibration: the scores of its rows, and everything that must stay as it was for them."""
+"""A calibration: its rule, its rows' scores, and everything that must stay as it was for them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
-from torchcdp._warnings import warn
+from torchcdp.calibrators.base import Groups
 from torchcdp.calibrators.predictive import PredictiveSystem
-from torchcdp.calibrators.pvalues import uniform_shares
-from torchcdp.calibrators.shards import ScoredRows, gather_shards
-from torchcdp.calibrators.split import RankedScores, Thresholds
-from torchcdp.calibrators.ties import MASS_SLACK, PRICE_SLACK
-from torchcdp.inputs.checks import as_real
-from torchcdp.inputs.devices import for_float64
-from torchcdp.inputs.stream import Stream
-from torchcdp.rules.chain import SetRule
+from torchcdp.calibrators.rows import ScoredRows
+from torchcdp.calibrators.split import SplitCalibrator
+from torchcdp.calibrators.ties import MASS_SLACK, Ties
+from torchcdp.inputs.errors import MissingGroupsError
+from torchcdp.rules.base import Thresholds, plain_if_shared
+from torchcdp.rules.chain import ChainRule
 from torchcdp.rules.targets import check_bounds
 from torchcdp.storage.checksums import Checksums
+
+if TYPE_CHECKING:
+    from torchcdp.model.regressor import ConformalRegressor
 
 STALE = "the network's weights changed after calibrate; call calibrate again"
 
@@ -30,9 +32,9 @@ _DISTANCE_FROM = {"distance": 1.0, "spread": 3.0}
 
 @dataclass
 class Calibration:
-    """`options` are the model's settings by name, and `slack` is that of `ties.tie_ranges`."""
+    """`options` are those that shape the sets, and `slack` is that of `Ties`."""
 
-    rule: SetRule
+    rule: ChainRule
     options: dict[str, Any]
     grid_shape: list[int]
     checksums: Checksums
@@ -40,48 +42,21 @@ class Calibration:
     rows: ScoredRows
 
     def __post_init__(self) -> None:
-        scores, _, groups, weights = self.rows
-        if not len(scores):
-            raise ValueError("the calibration set is empty; calibrate needs at least one row")
-        if weights is not None and not weights.any():
-            raise ValueError("weights must not all be zero")
         top = _DISTANCE_FROM[self.rule.tail] if self.rule.objective == "conditional" else None
-        self.ranked = RankedScores(scores, groups, weights, self.slack, top)
-        # Plain numbers, which a traced program can treat as constants.
-        self._thresholds = self.ranked.shared_thresholds([self.rule.alpha])
-
-    @classmethod
-    def gather(
-        cls,
-        rule: SetRule,
-        options: dict[str, Any],
-        network: nn.Module,
-        grid_shape: Sequence[int],
-        own: ScoredRows,
-        stream: Stream,
-    ) -> Self:
-        """One calibration, the same in every process, from the rows of each one's stream."""
-        checksums = Checksums.of(network)
-        identity = rule.to_json(), list(grid_shape), checksums
-        rows = gather_shards(own, stream.unpadded_rows, identity, stream.device)
-        slack = MASS_SLACK if rule.objective == "conditional" else PRICE_SLACK
-        # Without parameters there is nothing to round.
-        result = cls(rule, options, list(grid_shape), checksums, slack * bool(checksums.full), rows)
-        if rule.joint and (incomplete := int(rows.scores.isnan().sum())):
-            warn(
-                f"{incomplete:,} of {len(rows.scores):,} calibration rows lack a label and are "
-                "left out, so the joint guarantee is for rows like the complete ones"
-            )
-        if stream.repeats_rows:
-            warn("the DataLoader draws rows with replacement, which voids the exact guarantee")
-        result.ranked.warn_if_unbounded(rule.alpha)
-        return result
+        self.ties = Ties(self.slack, top)
+        self.calibrator = self.rows.calibrator(self.ties)
+        # Worked out once, so that a traced program can treat them as constants.
+        self._shared: Thresholds | None = None
+        self._bounded = False
+        if isinstance(self.calibrator, SplitCalibrator) and self.rows.weights is None:
+            table = self.calibrator.table([self.rule.alpha])
+            self._shared, self._bounded = plain_if_shared(table), bool(table.isfinite().all())
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         saved = record["calibration"]
         parts = {
-            "rule": SetRule.from_json(saved["rule"]),
+            "rule": ChainRule.from_json(saved["rule"]),
             "options": saved["options"] | {"bounds": check_bounds(saved["options"]["bounds"])},
             "checksums": Checksums(**saved["checksums"]),
             "rows": ScoredRows(*(record[name] for name in ScoredRows._fields)),
@@ -99,58 +74,65 @@ class Calibration:
         return {"calibration": saved, **self.rows._asdict()}
 
     @property
-    def thresholds(self) -> list[list[float]]:
-        """The thresholds `(outputs, 1)` at the rule's alpha, if all rows share them."""
-        self.ranked.check_options(None, None)
-        return self._thresholds
+    def shared_thresholds(self) -> Thresholds:
+        """The thresholds at the rule's alpha, if all rows share them."""
+        self.check_conditions(None, None)
+        assert self._shared is not None
+        return self._shared
 
-    def check_options(self, options: dict[str, Any]) -> None:
-        for name, then in self.options.items():
-            if then != options[name]:
-                raise RuntimeError(
-                    f"{name} changed from {then!r} to {options[name]!r} after calibrate; "
-                    "call calibrate again"
+    def thresholds(self, alphas: list[float], groups: Groups, weights: Tensor | None) -> Thresholds:
+        """The thresholds of new rows; it warns of those that are infinite."""
+        self.check_conditions(groups, weights)
+        if self._bounded and alphas == [self.rule.alpha]:
+            return self.shared_thresholds
+        return plain_if_shared(self.calibrator.thresholds(alphas, groups, weights))
+
+    def check_conditions(self, groups: Groups, weights: Tensor | None) -> None:
+        """New rows must come with groups and weights exactly if the calibration rows did."""
+        for name, given, kept in (
+            ("groups", groups, self.rows.groups),
+            ("weights", weights, self.rows.weights),
+        ):
+            if given is None and kept is not None:
+                raise (MissingGroupsError if name == "groups" else ValueError)(
+                    f"the model was calibrated with {name}, so its threshold differs by row: "
+                    f"pass {name}= to predict and p_value, or calibrate without them"
                 )
+            if given is not None and kept is None:
+                raise ValueError(f"{name}= needs a model that was calibrated with {name}= too")
 
-    def check_network(self, network: nn.Module, rows: int | None) -> None:
-        """Refuse a network that has changed, before a call on this many rows (None: unknown)."""
-        if not self.checksums.match(network, rows is None or rows >= _THOROUGH_ROWS):
-            raise RuntimeError(STALE)
-
-    def rule_for(self, grid_shape: Sequence[int]) -> SetRule:
+    def rule_for(self, grid_shape: Sequence[int]) -> ChainRule:
         """The rule, if grids have the shape a row that they had at calibration."""
         if list(grid_shape) != self.grid_shape:
             then, now = (" x ".join(map(str, shape)) for shape in (self.grid_shape, grid_shape))
             raise ValueError(f"the model was calibrated on {then} quantiles a row, got {now}")
         return self.rule
 
-    def thresholds_for(self, alphas: Sequence[float], stream: Stream) -> Thresholds:
-        return self.ranked.thresholds(alphas, stream.groups, stream.weights)
-
-    def read_thresholds(self, threshold: Any, stream: Stream) -> Thresholds:
-        """Check a user's own thresholds, which broadcast to the shape of the stream's scores."""
-        given, row_shape = as_real(threshold, "threshold").detach(), self.rows.scores.shape[1:]
-        given = for_float64(given).double()
-        outputs = given.shape[-1] if row_shape and given.ndim else 1
-        fits = given.ndim <= 1 + len(row_shape) and outputs in (1, *row_shape)
-        if not fits or given.isnan().any():
-            each = f", one for each of the {row_shape[0]} outputs," if row_shape else ""
-            raise ValueError(f"threshold must be one number{each} or one a row, and not NaN")
-        if given.ndim <= len(row_shape):
-            return given.reshape(-1, 1).tolist()
-        stream.pair_with("threshold", len(given))
-        return given.reshape(len(given), outputs, 1)
-
-    def p_values(self, scores: Tensor, stream: Stream, seed: int | None) -> Tensor:
-        ties = uniform_shares(scores.shape, seed)
-        result = self.ranked.p_values(scores.cpu(), stream.groups, stream.weights, ties)
-        return result.to(scores.device)
-
     @cached_property
     def predictive(self) -> PredictiveSystem:
-        _, places, groups, weights = self.rows
-        if places is None:
+        return PredictiveSystem(self.rows, Ties(min(self.slack, MASS_SLACK)))
+
+
+def options_in_force(model: "ConformalRegressor") -> dict[str, Any]:
+    """The options that a calibration depends on."""
+    options = {name: model.options[name] for name in model.set_options}
+    return options | {"k": model.choices.settled("k", options)}
+
+
+def valid_calibration(model: "ConformalRegressor", rows: int | None = 1) -> Calibration:
+    """The model's calibration, if it still holds, for a call on this many rows (None: unknown)."""
+    if (calibration := model.calibration) is None:
+        first = "fit, then " if model.net is None else ""
+        raise RuntimeError(
+            f"the model is not calibrated: call {first}calibrate(x, y), anew after every fit"
+        )
+    for name, now in options_in_force(model).items():
+        if (then := calibration.options[name]) != now:
             raise RuntimeError(
-                "calibrated=True needs more than this older file holds; call calibrate again"
+                f"{name} changed from {then!r} to {now!r} after calibrate; call calibrate again"
             )
-        return PredictiveSystem(places, groups, weights, min(self.slack, MASS_SLACK))
+    if not torch.compiler.is_compiling():
+        thorough = rows is None or rows >= _THOROUGH_ROWS
+        if not calibration.checksums.match(model.forecaster, thorough):
+            raise RuntimeError(STALE)
+    return calibration

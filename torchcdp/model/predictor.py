@@ -1,181 +1,209 @@
-"""One pass of a stream through a network, and what can be read off its grids."""
+"""One pass of some rows through a model's network, and what can be read off their grids."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcdp._warnings import warn
-from torchcdp.calibrators.predictive import places, values_at
-from torchcdp.calibrators.pvalues import uniform_shares
-from torchcdp.calibrators.shards import ScoredRows
-from torchcdp.calibrators.split import Thresholds
-from torchcdp.diagnostics.plausibility import doubt_about
-from torchcdp.dp import BackendName
+from torchcdp.calibrators.predictive import values_at
+from torchcdp.calibrators.pvalues import Shares
+from torchcdp.calibrators.rows import by_output
+from torchcdp.dp.faults import deferred_check
 from torchcdp.dp.grids import cdf_at, quantiles_at, sorted_rows
-from torchcdp.inputs.devices import move
-from torchcdp.inputs.stream import Batch, Stream
-from torchcdp.inputs.traced import require
-from torchcdp.inputs.types import Nest
-from torchcdp.model.calibration import STALE, Calibration
+from torchcdp.dp.levels import GridLevels
+from torchcdp.dp.locating import places
+from torchcdp.inputs.checks import as_real, check_flag
+from torchcdp.inputs.devices import for_float64, move
+from torchcdp.inputs.errors import rows_from
+from torchcdp.inputs.nests import join_rows
+from torchcdp.inputs.schema import Schema
+from torchcdp.inputs.stream import Stream
+from torchcdp.inputs.types import Inputs, Labels
+from torchcdp.model.calibration import Calibration, options_in_force, valid_calibration
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.rules.chain import SetRule, check_outputs, numbering_rows
+from torchcdp.rules.base import Thresholds, plain_if_shared
+from torchcdp.rules.chain import ChainRule
 from torchcdp.sets import IntervalSet
 
-# Gives the rule for grids of this shape a row: (n,) or (H, n).
-RuleFor = Callable[[Sequence[int]], SetRule]
-# Gives a function that is shown the x of each batch.
-Watch = AbstractContextManager[Callable[[Any], None]]
-
-_PLAUSIBILITY_LABELS = 512  # Enough to tell what a network's outputs are.
+if TYPE_CHECKING:
+    from torchcdp.model.regressor import ConformalRegressor
 
 
-@dataclass
-class Pass:
-    """Each method runs the network once over the stream, a batch at a time."""
+@dataclass(frozen=True)
+class Grids:
+    """What a model's `precompute` gives: its quantiles, which its methods take in place of x."""
 
-    forecaster: Forecaster
-    stream: Stream
-    backend: BackendName
-    check_shift: bool = False
+    values: Tensor
 
-    def note_training_rows(self) -> None:
-        """Remember what the rows of a table in memory are like. The network does not run."""
-        if self.stream.is_table and self._takes_features:
-            with self.stream.schema.seen.learning("fit") as note:
-                for batch in self.stream:
-                    note(batch.x)
+    def __getitem__(self, rows: Any) -> "Grids":
+        return Grids(self.values[rows])
 
-    def grids(self) -> Tensor:
-        return self._map(lambda grid, _: _sorted(grid))
 
-    def scores(self, rule_for: RuleFor) -> Tensor:
-        rule_for = cache(rule_for)
-        return self._map(lambda grid, at: rule_for(grid.shape[1:]).score(grid, at.y, self.backend))
+class Block(NamedTuple):
+    """Grids `(rows, outputs, n)`, with their labels `(rows, outputs)` if the stream has any."""
+
+    grid: Tensor
+    y: Any
+    rows: slice  # Their places in the stream.
+    grid_shape: tuple[int, ...]  # Of a row, as the network gave it: `(*label shape, n)`.
+
+    def own(self, values: Any) -> Any:
+        """This block's part of a tensor `(B or 1, outputs or 1, ...)`; anything else as it is."""
+        return values[self.rows] if isinstance(values, Tensor) and len(values) > 1 else values
+
+
+class Predictor:
+    """A model and some rows. Each method runs the network once over them, a batch at a time.
+
+    `conditions` are those of `Stream`. Results have the rows' label shape after their first axis.
+    """
+
+    def __init__(
+        self,
+        model: "ConformalRegressor",
+        x: Inputs | Grids,
+        y: Labels = None,
+        batch_size: int | None = None,
+        **conditions: Any,
+    ) -> None:
+        self.model, self.backend = model, model.options["backend"]
+        self.forecaster, schema = model.forecaster, model.schema
+        if isinstance(x, Grids):
+            x, self.forecaster, schema = x.values, Forecaster(nn.Identity()), Schema()
+        self.stream = Stream(x, y, **conditions).feeding(self.forecaster, schema, batch_size)
+        # Gives a function that is shown each batch of x.
+        self.watch: Callable[[], AbstractContextManager] | None = None
+        if model.options["check_shift"]:
+            self.watch = model.seen.comparing
+
+    def calibration(self) -> Calibration:
+        return valid_calibration(self.model, self.stream.rows)
+
+    def calibration_if(self, calibrated: bool) -> Calibration | None:
+        groups, weights = self.stream.groups, self.stream.weights
+        if check_flag(calibrated, "calibrated"):
+            calibration = self.calibration()
+            calibration.check_conditions(groups, weights)
+            return calibration
+        if groups is not None or weights is not None:
+            raise ValueError("groups= and weights= have a meaning only with calibrated=True")
+        return None
+
+    def map(self, task: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
+        """Join the results `(rows, outputs, ...)` of `task` for each block, on the device of x."""
+        # Another model's quantiles may lie anywhere, so they are not watched.
+        watch, results = self.forecaster.frame_use != "values" and self.watch, []
+        with watch() if watch else nullcontext(None) as note:
+            for forecast, y, rows, device in self.stream.run(self.forecaster.forecast, note):
+                grid, (count, *shape, _) = forecast.grid(), forecast.shape
+                y = None if y is None else by_output(y).to(grid.device)
+                with rows_from(rows.start), deferred_check(grid):
+                    parts = task(Block(grid, y, rows, forecast.shape[1:]))
+                results.append([move(p.view(count, *shape, *p.shape[2:]), device) for p in parts])
+        return join_rows(results)
+
+    def grids(self) -> list[Tensor]:
+        """The sorted grids, and the labels too if the stream has any."""
+        return self.map(lambda block: [_sorted(block), block.y][: 1 + self.stream.labelled])
+
+    def scores(self, calibration: Calibration | None = None) -> Tensor:
+        """Under the calibration's rule, which may be an earlier release's, while it holds."""
+        kept = calibration or self.model.calibration
+        if kept is not None and kept.options == options_in_force(self.model):
+            rule_for: Callable[..., ChainRule] = kept.rule_for
+        else:
+            rule_for = cache(partial(new_rule, self.model))
+        rules = []
+
+        def score(block: Block) -> list[Tensor]:
+            rules[:] = [rule_for(block.grid_shape)]
+            return [rules[0].score(block.grid, block.y, self.backend)]
+
+        (scores,) = self.map(score)
+        return rules[0].row_scores(scores, keepdim=False)
 
     def sets(self, calibration: Calibration, thresholds: Thresholds) -> IntervalSet:
         """Sets with a last axis for the thresholds' own."""
 
-        def ends(grid: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-            own = thresholds[batch.rows] if isinstance(thresholds, Tensor) else thresholds
-            sets = calibration.rule_for(grid.shape[1:]).sets(grid, own, self.backend)
+        def ends(block: Block) -> tuple[Tensor, Tensor]:
+            rule = calibration.rule_for(block.grid_shape)
+            sets = rule.sets(block.grid, block.own(thresholds), self.backend)
             return sets.lower, sets.upper
 
-        return IntervalSet(*self._map(ends))
+        return calibration.rule.target.as_sets(*self.map(ends))
 
-    def calibration(self, rule_for: RuleFor, options: dict[str, Any], seed: int) -> Calibration:
-        """Calibrate on the stream's rows, and warn of whatever in them puts the result in doubt."""
-        rule_for = cache(rule_for)
-        glimpses: list[tuple[Tensor, Tensor]] = []
+    def given_thresholds(self, calibration: Calibration, threshold: Any) -> Thresholds:
+        """Check a user's own thresholds, which broadcast to the shape of the scores."""
+        given = for_float64(as_real(threshold, "threshold").detach()).double()
+        row_shape = calibration.rows.scores.shape[1:]
+        outputs = given.shape[-1] if row_shape and given.ndim else 1
+        fits = given.ndim <= 1 + len(row_shape) and outputs in (1, *row_shape)
+        if not fits or given.isnan().any():
+            each = f", one for each of the {row_shape[0]} outputs," if row_shape else ""
+            raise ValueError(f"threshold must be one number{each} or one a row, and not NaN")
+        if given.ndim <= len(row_shape):
+            return plain_if_shared(given.reshape(1, -1, 1))
+        self.stream.pair_with("threshold", len(given))
+        return given.reshape(len(given), outputs, 1)
 
-        def measure(grid: Tensor, batch: Any) -> tuple[Tensor, ...]:
-            scores = rule_for(grid.shape[1:]).score(grid, batch.y, self.backend)
-            if sum(y.numel() for _, y in glimpses) < _PLAUSIBILITY_LABELS:
-                glimpses.append((grid[:_PLAUSIBILITY_LABELS], batch.y[:_PLAUSIBILITY_LABELS]))
-            return batch.y, scores, *self._places(grid, batch.y)
-
-        learning = self.stream.schema.seen.learning("calibrate", True, self.stream.device)
-        y, scores, first, last = (result.cpu() for result in self._map(measure, learning))
-        grid, labels = (torch.cat(parts) for parts in zip(*glimpses, strict=True))
-        rule = rule_for(grid.shape[1:])
-        if doubt := doubt_about(grid, labels, self.forecaster.levels):
-            warn(doubt)
-        rule.warn_if_unsuited(grid, y)
-        drawn = last.lerp(first, 1 - uniform_shares(last.shape, seed, purpose=1))
-        rows = ScoredRows(scores, drawn, self.stream.groups, self.stream.weights)
-        return Calibration.gather(rule, options, self.forecaster, grid.shape[1:], rows, self.stream)
+    def p_values(self, calibration: Calibration, seed: int | None) -> Tensor:
+        groups, weights = self.stream.groups, self.stream.weights
+        calibration.check_conditions(groups, weights)
+        scores = self.scores(calibration)
+        new = by_output(scores.cpu())
+        result = calibration.calibrator.p_values(new, Shares(seed).like(new), groups, weights)
+        return result.reshape(scores.shape).to(scores.device)
 
     def quantiles(self, wanted: list[float], calibration: Calibration | None) -> Tensor:
         """Quantiles with a last axis of the `wanted` levels: the network's own, or calibrated."""
         if calibration is None:
             levels = torch.tensor(wanted, dtype=torch.float64, device="cpu")
-            return self._map(lambda grid, _: self._on_rows(quantiles_at, grid, levels))
+            return self.map(lambda block: [self._read(quantiles_at, block, levels)])[0]
         at = calibration.predictive.quantile_places(wanted, self.stream.groups, self.stream.weights)
 
-        def calibrated(grid: Tensor, batch: Batch) -> Tensor:
-            calibration.rule_for(grid.shape[1:])
-            own = (at if len(at) == 1 else at[batch.rows]).to(grid.device)
-            own = own[:, 0] if grid.ndim == 2 else own
-            return values_at(_sorted(grid), own.expand(*grid.shape[:-1], -1))
+        def calibrated(block: Block) -> list[Tensor]:
+            calibration.rule_for(block.grid_shape)
+            own = block.own(at).to(block.grid.device).expand(*block.grid.shape[:2], -1)
+            return [values_at(_sorted(block), own)]
 
-        return self._map(calibrated)
+        return self.map(calibrated)[0]
 
     def cdf(self, calibration: Calibration | None, seed: int | None) -> Tensor:
         """The probability of at most each label: the network's own, or calibrated."""
 
-        def own(grid: Tensor, batch: Any) -> Tensor:
-            result = self._on_rows(cdf_at, grid, batch.y.reshape(-1, 1))[..., 0]
-            return result.where(~batch.y.isnan(), batch.y)
+        def own(block: Block) -> list[Tensor]:
+            result = self._read(cdf_at, block, block.y.reshape(-1, 1))[..., 0]
+            return [result.where(~block.y.isnan(), block.y)]
 
-        def locate(grid: Tensor, batch: Any) -> tuple[Tensor, Tensor]:
+        def locate(block: Block) -> tuple[Tensor, Tensor]:
             assert calibration is not None
-            calibration.rule_for(grid.shape[1:])
-            return self._places(grid, batch.y)
+            calibration.rule_for(block.grid_shape)
+            return places(block.grid, block.y, self.backend)
 
         if calibration is None:
-            return self._map(own)
-        system, (first, last) = calibration.predictive, self._map(locate)
-        place = last.lerp(first, 1 - uniform_shares(last.shape, seed, purpose=2).to(last.device))
-        ties, stream = uniform_shares(last.shape, seed), self.stream
-        return system.probabilities(place.cpu(), stream.groups, stream.weights, ties).to(
-            last.device
-        )
+            return self.map(own)[0]
+        system, (first, last) = calibration.predictive, self.map(locate)
+        place = by_output(Shares(seed, purpose=2).between(first.cpu(), last.cpu()))
+        ties, stream = Shares(seed).like(place), self.stream
+        result = system.probabilities(place, ties, stream.groups, stream.weights)
+        return result.reshape(last.shape).to(last.device)
 
-    def _map(self, task: Callable[[Tensor, Any], Any], watch: Watch | None = None) -> Any:
-        """Join `task(grid, batch)` over the stream. `watch` sees each x, by default for shift."""
-        if watch is None and self.check_shift:
-            watch = self.stream.schema.seen.comparing()
-        if watch is None or not self._takes_features:
-            watch = nullcontext(lambda _: None)
-
-        def on_batch(batch: Batch) -> Any:
-            note(batch.x)
-            grid = self.forecaster.infer(batch.x)
-            batch.check_result(grid)
-            if batch.y is not None:
-                check_outputs(grid, batch.y)
-                batch = batch._replace(y=batch.y.to(grid.device))
-            # Cheaper than no_grad for many small calls; the stream's join gives ordinary tensors.
-            with torch.inference_mode():
-                return task(grid, batch)
-
-        with watch as note:
-            return self.stream.map(on_batch)
-
-    @property
-    def _takes_features(self) -> bool:
-        """False where x is another model's quantiles, which may lie anywhere."""
-        return self.forecaster.frame_use != "values"
-
-    def _places(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        with numbering_rows(grid):
-            return places(grid, y, self.backend)
-
-    def _on_rows(self, read: Callable[..., Tensor], grid: Tensor, points: Tensor) -> Tensor:
+    def _read(self, read: Callable[..., Tensor], block: Block, points: Tensor) -> Tensor:
         """Read each output's grid as the distribution of a row of its own."""
-        result = read(_sorted(grid).flatten(0, -2), self.forecaster.grid_levels, points)
-        return result.unflatten(0, grid.shape[:-1])
+        result = read(_sorted(block).flatten(0, 1), self.model.forecaster.grid_levels, points)
+        return result.unflatten(0, block.grid.shape[:2])
 
 
-def traceable_ends(
-    forecaster: Forecaster,
-    x: Nest,
-    calibration: Calibration,
-    backend: BackendName,
-    device: torch.device,
-) -> tuple[Tensor, Tensor]:
-    """The ends of one batch's sets, on `device`, by operations that a compiler can trace."""
-    grid = forecaster.infer(x)
-    if torch.compiler.is_compiling() and calibration.checksums.full != []:
-        grid = require(calibration.checksums.match_in_graph(forecaster), STALE, grid)
-    sets = calibration.rule_for(grid.shape[1:]).sets(grid, calibration.thresholds, backend)
-    return move(sets.lower[..., 0, :], device), move(sets.upper[..., 0, :], device)
+def new_rule(model: "ConformalRegressor", grid_shape: Sequence[int]) -> ChainRule:
+    """A rule under the model's options of today, for grids of this shape a row."""
+    levels = GridLevels(model.forecaster.levels)
+    return model.choices.rule(model.options, levels, math.prod(grid_shape[:-1]))
 
 
-def _sorted(grid: Tensor) -> Tensor:
-    with numbering_rows(grid):
-        return sorted_rows(grid.flatten(0, -2), "quantiles").unflatten(0, grid.shape[:-1])
+def _sorted(block: Block) -> Tensor:
+    return sorted_rows(block.grid.flatten(0, 1), "quantiles").view(block.grid.shape)

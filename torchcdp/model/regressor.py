@@ -1,30 +1,46 @@
 """The conformal regressor: a network, the chain and a calibration, joined in one module."""
 
 import os
-from typing import Any, Self
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchcdp.inputs.checks import check_levels
+from torchcdp.diagnostics.shift import Seen
+from torchcdp.dp import BackendName, Objective
+from torchcdp.dp.faults import deferred_check
+from torchcdp.dp.levels import GridLevels
+from torchcdp.dp.options import BACKENDS, OBJECTIVES
+from torchcdp.inputs.checks import check_alpha, check_choice, check_flag, check_levels
+from torchcdp.inputs.devices import move
 from torchcdp.inputs.schema import Schema
-from torchcdp.inputs.stream import Stream, home, one_batch
+from torchcdp.inputs.stream import Stream, device_of, one_batch
+from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Inputs, Labels, Probabilities, Values
-from torchcdp.model.predictor import Pass, traceable_ends
-from torchcdp.model.state import ModelState
+from torchcdp.model import saving
+from torchcdp.model.calibrating import calibrate
+from torchcdp.model.calibration import STALE, Calibration, valid_calibration
+from torchcdp.model.choices import Choices
+from torchcdp.model.options import Option, check_k_or_auto, check_seed
+from torchcdp.model.predictor import Grids, Predictor
+from torchcdp.nn.forecaster import Forecaster
+from torchcdp.rules.targets import BoundsOption, StepOption, Target, check_bounds, check_step
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
-from torchcdp.storage.state import load_plain_state, plain_state
+from torchcdp.storage.state import load_plain_state, plain_state, pop_record, write_record
+from torchcdp.tabular.fitting import fit_default
 from torchcdp.training import Settings, fitting
 
 
-class ConformalRegressor(ModelState):
+class ConformalRegressor(nn.Module):
     """Predicts unions of at most k intervals that hold y with probability 1 - alpha.
 
     Args:
         net: A module that maps a batch to quantiles `(B, n)`, or `(B, H, n)` for H outputs. None
             builds the default network at `fit`; `nn.Identity()` takes quantiles as x.
-        k: The most intervals in a set, or `"auto"` to choose at `fit`.
+        k: The most intervals in a set, up to 1,024, or `"auto"` to choose at `fit`.
         alpha: The share of rows that may miss their set.
         objective: `"conditional"` gives each row's set the same estimated mass. `"marginal"`
             gives the least mean volume, and hard rows less coverage.
@@ -47,6 +63,82 @@ class ConformalRegressor(ModelState):
     IntervalSet([0, 1] U [9.5, 11])
     """
 
+    k = Option[Any](check_k_or_auto)
+    alpha = Option(check_alpha)
+    objective = Option[Any](partial(check_choice, options=OBJECTIVES))
+    bounds = Option(check_bounds)
+    step = Option(check_step)
+    joint = Option(check_flag)
+    backend = Option[Any](partial(check_choice, options=BACKENDS), shapes_sets=False)
+    seed = Option(check_seed, shapes_sets=False)
+    check_shift = Option(check_flag, shapes_sets=False)
+
+    set_options: ClassVar[tuple[str, ...]]  # The names of the options that shape the sets.
+    needs_calibration = True  # Unlike a cross-conformal model, which calibrates as it trains.
+
+    def __init__(
+        self,
+        net: nn.Module | None = None,
+        k: int | Literal["auto"] = 4,
+        alpha: float = 0.1,
+        objective: Objective = "conditional",
+        backend: BackendName = "auto",
+        seed: int = 0,
+        levels: Sequence[float] | Tensor | None = None,
+        *,
+        bounds: BoundsOption = "auto",
+        step: StepOption = "auto",
+        joint: bool = False,
+        check_shift: bool = True,
+    ) -> None:
+        super().__init__()
+        self.options: dict[str, Any] = {}
+        self.k, self.alpha, self.objective = k, alpha, objective
+        self.bounds, self.step, self.joint = bounds, step, joint
+        self.backend, self.seed, self.check_shift = backend, seed, check_shift
+        self.metadata: dict[str, Any] = {}
+        self.history: list[dict[str, float]] = []
+        self.validation_volume: float | None = None
+        self.forecaster = Forecaster(net, GridLevels(levels).levels)
+        self.schema, self.seen, self.choices = Schema(), Seen(), Choices()
+        self.calibration: Calibration | None = None
+        self.register_load_state_dict_post_hook(saving.finish_loading)
+
+    @property
+    def net(self) -> nn.Module | None:
+        """The network; None until `fit` has built the default one."""
+        return self.forecaster.net
+
+    @property
+    def columns(self) -> list[str] | None:
+        """The names of the features, if the model has seen a frame."""
+        return None if self.column_types is None else list(self.column_types)
+
+    @property
+    def column_types(self) -> dict[str, str] | None:
+        """How each of those features is read, such as `"number"`, `"date"` or `"text"`."""
+        return self.schema.column_kinds
+
+    @property
+    def levels(self) -> Tensor:
+        """The probability levels `(n,)` of the network's quantiles."""
+        return self.forecaster.grid_levels.clone()
+
+    @property
+    def target(self) -> Target:
+        return valid_calibration(self).rule.target
+
+    @property
+    def threshold(self) -> float | Tensor:
+        """The largest score inside the sets; `(H,)` if each output has its own guarantee."""
+        shared = valid_calibration(self).shared_thresholds
+        return shared.flatten().clone() if isinstance(shared, Tensor) else shared[0]
+
+    @property
+    def calibration_scores(self) -> Tensor:
+        """The scores `(n,)` or `(n, H)` of the calibration rows, in their order."""
+        return valid_calibration(self).rows.scores.clone()
+
     def fit(self, x: Inputs, y: Labels = None, **settings: Any) -> Self:
         """Train the network, choose whatever is `"auto"`, and drop any calibration.
 
@@ -59,14 +151,20 @@ class ConformalRegressor(ModelState):
             ValueError: For bad rows or settings, which leave the model as it was.
             FloatingPointError: If training diverges.
         """
-        self._check_settings()
-        options, stream = Settings.from_keywords(settings), Stream(x, y, labelled=True)
-        schema = Schema.learn(stream.frame, stream.label_key, self.forecaster.frame_use)
-        stream = stream.feeding(self.forecaster, schema)
-        Pass(self.forecaster, stream, self.backend).note_training_rows()
-        fitted = fitting.fit(self.forecaster, stream, self.seed, options)
-        self._start_over(fitted.forecaster, schema, fitted.history)
-        self._choose(fitted.grid, fitted.y, fitted.summaries)
+        training, stream = Settings.from_keywords(settings), Stream(x, y, labelled=True)
+        use = self.forecaster.frame_use
+        schema = Schema.learn(stream.frame, stream.label_key, use)
+        stream, seen = stream.feeding(self.forecaster, schema), Seen(schema.encoding)
+        if stream.is_table and use != "values":
+            with seen.learning("fit") as note:
+                for batch in stream:
+                    note(batch.x)
+        train = fit_default if self.forecaster.is_default else fitting.fit_own
+        fitted = fitting.fit(self.forecaster, stream, self.seed, training, train)
+        self.forecaster, self.history = fitted.forecaster, fitted.history
+        self.schema, self.seen, self.calibration = schema, seen, None
+        self.choices, self.validation_volume = Choices(), None
+        self.choices, self.validation_volume = Choices.make(self.options, fitted)
         return self
 
     def calibrate(
@@ -89,14 +187,12 @@ class ConformalRegressor(ModelState):
         Raises:
             ValueError: For bad rows, which leave the last calibration as it was.
         """
-        self._check_settings()
-        stream = Stream(x, y, labelled=True, groups=groups, weights=weights)
-        schema = self._schema.completed(stream.frame, stream.label_key, self.forecaster.frame_use)
-        run = Pass(
-            self.forecaster, stream.feeding(self.forecaster, schema, batch_size), self.backend
-        )
-        self._calibration = run.calibration(self._new_rule, self._options_in_force(), self.seed)
-        self._schema = schema
+        run = Predictor(self, x, y, batch_size, labelled=True, groups=groups, weights=weights)
+        stream = run.stream
+        schema = self.schema.completed(stream.frame, stream.label_key, run.forecaster.frame_use)
+        seen = Seen.from_json(self.seen.to_json(), schema.encoding)
+        stream.schema, run.watch = schema, partial(seen.learning, "calibrate", True, stream.device)
+        self.calibration, self.schema, self.seen = calibrate(run), schema, seen
         return self
 
     def predict(
@@ -121,11 +217,11 @@ class ConformalRegressor(ModelState):
             ValueError: For bad rows.
         """
         if torch.compiler.is_compiling() and alpha is None and groups is None and weights is None:
-            return IntervalSet(*self.forward(x))
+            return self.target.as_sets(*self.forward(x))
         alphas, many = check_levels(self.alpha if alpha is None else alpha, "alpha")
-        run = self._pass(Stream(x, groups=groups, weights=weights), batch_size)
-        calibration = self._calibrated(run.stream.rows)
-        sets = run.sets(calibration, calibration.thresholds_for(alphas, run.stream))
+        run = Predictor(self, x, None, batch_size, groups=groups, weights=weights)
+        calibration, stream = run.calibration(), run.stream
+        sets = run.sets(calibration, calibration.thresholds(alphas, stream.groups, stream.weights))
         return sets if many else sets[..., 0]
 
     def predict_at(
@@ -141,9 +237,9 @@ class ConformalRegressor(ModelState):
         Raises:
             RuntimeError, ValueError: As `predict` does.
         """
-        run = self._pass(Stream(x), batch_size)
-        calibration = self._calibrated(run.stream.rows)
-        return run.sets(calibration, calibration.read_thresholds(threshold, run.stream))[..., 0]
+        run = Predictor(self, x, None, batch_size)
+        calibration = run.calibration()
+        return run.sets(calibration, run.given_thresholds(calibration, threshold))[..., 0]
 
     def forward(self, x: Inputs, y: Labels = None) -> Any:
         """One batch, whole: the call to compile, to export, or to wrap in DDP.
@@ -158,8 +254,15 @@ class ConformalRegressor(ModelState):
         """
         if y is not None:
             return self.loss(x, y)
-        features, _ = one_batch(x, None, self.forecaster, self._schema)
-        return traceable_ends(self.forecaster, features, self._calibrated(), self.backend, home(x))
+        features, _ = one_batch(x, None, self.forecaster, self.schema)
+        calibration, forecast = valid_calibration(self), self.forecaster.forecast(features)
+        rule, grid = calibration.rule_for(forecast.shape[1:]), forecast.grid()
+        if torch.compiler.is_compiling() and calibration.checksums.full != []:
+            grid = require(calibration.checksums.match_in_graph(self.forecaster), STALE, grid)
+        with deferred_check(grid):
+            sets = rule.sets(grid, calibration.shared_thresholds, self.options["backend"])
+        shape, device = (*forecast.shape[:-1], rule.k), device_of(x)
+        return move(sets.lower.view(shape), device), move(sets.upper.view(shape), device)
 
     def score(self, x: Inputs, y: Labels = None, *, batch_size: int | None = None) -> Tensor:
         """How unusual each label is. A set holds y exactly when this is at most `threshold`.
@@ -171,7 +274,7 @@ class ConformalRegressor(ModelState):
         Raises:
             ValueError: For bad rows.
         """
-        return self._pass(Stream(x, y, labelled=True), batch_size).scores(self._rule_in_force)
+        return Predictor(self, x, y, batch_size, labelled=True).scores()
 
     def p_value(
         self,
@@ -193,9 +296,8 @@ class ConformalRegressor(ModelState):
         Raises:
             RuntimeError, ValueError: As `predict` does.
         """
-        run = self._pass(Stream(x, y, labelled=True, groups=groups, weights=weights), batch_size)
-        calibration = self._calibrated(run.stream.rows)
-        return calibration.p_values(run.scores(calibration.rule_for), run.stream, seed)
+        run = Predictor(self, x, y, batch_size, labelled=True, groups=groups, weights=weights)
+        return run.p_values(run.calibration(), seed)
 
     def loss(self, x: Inputs, y: Labels, weights: Values | None = None) -> Tensor:
         """The training loss of one batch, for a loop of your own.
@@ -208,7 +310,7 @@ class ConformalRegressor(ModelState):
         Raises:
             ValueError: For bad rows.
         """
-        features, labels = one_batch(x, y, self.forecaster, self._schema, labelled=True)
+        features, labels = one_batch(x, y, self.forecaster, self.schema, labelled=True)
         assert labels is not None
         return self.forecaster.loss(features, labels, weights)
 
@@ -235,13 +337,17 @@ class ConformalRegressor(ModelState):
         Raises:
             RuntimeError, ValueError: As `predict` does.
         """
-        run = self._pass(Stream(x, groups=groups, weights=weights), batch_size)
-        calibration = self._calibrated_if(calibrated, run.stream)
+        run = Predictor(self, x, None, batch_size, groups=groups, weights=weights)
+        calibration = run.calibration_if(calibrated)
         if levels is None and not calibrated:
-            return run.grids()
+            return run.grids()[0]
         wanted, many = check_levels(self.levels if levels is None else levels, "levels")
         result = run.quantiles(wanted, calibration)
         return result if many else result[..., 0]
+
+    def precompute(self, x: Inputs, *, batch_size: int | None = None) -> Grids:
+        """Run the network on x, by `batch_size`. Other methods take the result in place of x."""
+        return Grids(self.quantiles(x, batch_size=batch_size))
 
     def median(self, x: Inputs, *, batch_size: int | None = None) -> Tensor:
         """`quantiles(x, 0.5, batch_size=...)`: not calibrated, and not always inside the set."""
@@ -270,8 +376,8 @@ class ConformalRegressor(ModelState):
         Raises:
             RuntimeError, ValueError: As `predict` does.
         """
-        run = self._pass(Stream(x, y, labelled=True, groups=groups, weights=weights), batch_size)
-        return run.cdf(self._calibrated_if(calibrated, run.stream), seed)
+        run = Predictor(self, x, y, batch_size, labelled=True, groups=groups, weights=weights)
+        return run.cdf(run.calibration_if(calibrated), seed)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one safetensors file, atomically; `torchcdp.load` opens it.
@@ -283,21 +389,23 @@ class ConformalRegressor(ModelState):
         """
         file.write(path, "model", plain_state(self))
 
-    def _pass(self, stream: Stream, batch_size: int | None) -> Pass:
-        stream = stream.feeding(self.forecaster, self._schema, batch_size)
-        return Pass(self.forecaster, stream, self.backend, self.check_shift)
+    def extra_repr(self) -> str:
+        shown = [f"{name}={getattr(self, name)!r}" for name in (*self.set_options, "backend")]
+        return f"{', '.join(shown)}, calibrated={self.calibration is not None}"
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        write_record(destination, prefix, saving.to_record(self))
+
+    def _load_from_state_dict(
+        self, entries: dict, prefix: str, metadata: dict, strict: bool, missing: list, *rest: Any
+    ) -> None:
+        if (record := pop_record(entries, prefix)) is None:
+            missing.append(f"{prefix}settings")
+        else:
+            saving.load_record(self, record)
+        super()._load_from_state_dict(entries, prefix, metadata, strict, missing, *rest)
 
 
 def load(path: str | os.PathLike, net: nn.Module | None = None) -> ConformalRegressor:
     """`torchcdp.load`, for the `path` of a `ConformalRegressor` and its `net` if it needs one."""
-    return restore(file.read(path, "model"), net)
-
-
-def restore(entries: dict[str, Tensor], net: nn.Module | None) -> ConformalRegressor:
-    """Build a model from a file's tensors."""
-    model = ConformalRegressor(net)
-    try:
-        load_plain_state(model, entries)
-    except RuntimeError as error:
-        raise ValueError(f"net does not match the saved network. {error}") from None
-    return model.eval()
+    return load_plain_state(ConformalRegressor(net), file.read(path, "model"))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp import BackendName, Chain, Objective
-from torchcdp.rules.targets import Support
+from torchcdp.rules.targets import Target
 from torchcdp.sets import IntervalSet
 
 
@@ -24,11 +24,11 @@ def needs_units(objective: Objective, point: bool) -> bool:
     return point or objective == "marginal"
 
 
-def output_units(grid: Tensor, y: Tensor, supports: list[Support]) -> list[float]:
+def output_units(grid: Tensor, y: Tensor, target: Target) -> list[float]:
     """Each output's mean error beside the largest, as a power of two, which divides exactly."""
-    errors = (y.to(grid.device) - grid.median(-1).values).abs().nanmean(0).reshape(-1).cpu()
+    errors = (y.to(grid.device) - grid.median(-1).values).abs().nanmean(0).cpu()
     # On a lattice the chain counts in steps.
-    errors = errors / errors.new_tensor([support.step or 1.0 for support in supports])
+    errors = errors / target.steps()
     shares = (errors / errors.nan_to_num().max()).where(errors > 0, 1.0)
     return torch.exp2(shares.log2().round()).tolist()
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LOADERS = {
     "model": "torchcdp.load",

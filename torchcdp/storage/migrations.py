@@ -13,6 +13,8 @@ def upgrade(entries: dict[str, Tensor], prefix: str) -> None:
         raise ValueError(f"the state has format version {version}; upgrade torchcdp to read it")
     if version == 1:
         _from_version_1(entries, prefix)
+    if version <= 2:
+        _from_version_2(entries, prefix)
 
 
 def renew_checksums(saved: Checksums, network: nn.Module) -> Checksums:
@@ -58,3 +60,22 @@ def _from_version_1(entries: dict[str, Tensor], prefix: str) -> None:
             "slack": 1e-4 if seal["weights"] else 0.0,
         }
     )
+
+
+def _from_version_2(entries: dict[str, Tensor], prefix: str) -> None:
+    settings = unpack(entries[f"{prefix}settings"])
+    choices = settings["choices"]
+    summaries, supports = choices.pop("summaries", None), choices.pop("supports", None)
+    if summaries is not None:
+        choices |= {"summary": list(zip(*summaries, strict=True)), "target": _target(supports)}
+    entries[f"{prefix}settings"] = pack(settings)
+    if f"{prefix}calibration" in entries:
+        calibration = unpack(entries[f"{prefix}calibration"])
+        calibration["rule"]["target"] = _target(calibration["rule"].pop("supports"))
+        entries[f"{prefix}calibration"] = pack(calibration)
+
+
+def _target(supports: list[dict]) -> dict:
+    """Version 2 listed a space for each output, and gave it a slack even without a step."""
+    spaces = [own if own.get("step") else own | {"slack": None} for own in supports]
+    return {"spaces": spaces, "index": None}

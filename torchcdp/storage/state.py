@@ -4,7 +4,7 @@ They are not buffers, so that `.half()`, `.to(device)` and weight averaging leav
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from torchcdp.storage.file import FORMAT_VERSION, pack, unpack
 from torchcdp.storage.migrations import upgrade
 from torchcdp.storage.wrappers import plain_names
 
+_Module = TypeVar("_Module", bound=nn.Module)
 _ENTRIES = ("settings", "calibration", "scores", "places", "groups", "weights")
 
 
@@ -39,12 +40,16 @@ def plain_state(module: nn.Module) -> dict[str, Tensor]:
     return {plain: state[name] for name, plain in names.items() if plain is not None}
 
 
-def load_plain_state(module: nn.Module, entries: Mapping[str, Tensor]) -> None:
+def load_plain_state(module: _Module, entries: Mapping[str, Tensor]) -> _Module:
     """Load what `plain_state` gave, whether or not the networks in `module` are wrapped."""
     names, state = plain_names(module), module.state_dict()
     wrapped = {plain: name for name, plain in names.items()}
     own = {name: state[name] for name, plain in names.items() if plain is None}
-    module.load_state_dict(own | {wrapped.get(name, name): entries[name] for name in entries})
+    try:
+        module.load_state_dict(own | {wrapped.get(name, name): entries[name] for name in entries})
+    except RuntimeError as error:
+        raise ValueError(f"net does not match the saved network. {error}") from None
+    return module.eval()
 
 
 def _value(entry: Tensor | None) -> Any:

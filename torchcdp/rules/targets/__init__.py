@@ -1,10 +1,9 @@
-"""Internal: the values that one output can take, and sets that keep to them.
+"""Internal: the values that y can take, and how a set's size is measured.
 
-`sets` has the `Support` itself, `options` builds one from the user's options and the training
-labels, `lattice` maps numbers to lattice points and back, and `spreading` prepares a grid so that
-the DP counts those points.
+A `Space` is that for one output, and the `Target` for all of a row's outputs.
 """
 
+from torchcdp.rules.targets.base import Space
 from torchcdp.rules.targets.options import (
     BoundsOption,
     LabelSummary,
@@ -12,5 +11,6 @@ from torchcdp.rules.targets.options import (
     check_bounds,
     check_step,
     choose_supports,
+    choose_target,
 )
-from torchcdp.rules.targets.sets import Support
+from torchcdp.rules.targets.target import BrokenLabels, Target, make_space

@@ -1,14 +1,15 @@
 """The options `bounds` and `step`: checking them, and inferring them from training labels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchcdp.rules.targets.sets import Support
+from torchcdp.rules.targets.base import Space
+from torchcdp.rules.targets.target import Target, make_space
 
 _Bounds = Sequence[float | None] | Literal["auto"] | None
 _Step = float | Literal["auto"] | None
@@ -24,28 +25,46 @@ _LARGEST_WHOLE = 2**40
 
 
 class LabelSummary(NamedTuple):
-    """What inference needs to know of one output's labels. The default stands for no labels."""
+    """What inference needs to know of the labels. Each field has a number for each output."""
 
-    labels: int = 0
-    least: float = math.inf
-    greatest: float = -math.inf
-    whole: bool = True
+    labels: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
+    integral: np.ndarray
 
     @classmethod
     def of(cls, y: Tensor) -> "LabelSummary":
-        """Summarise labels `(n,)`, passing over NaN."""
-        y = y[~y.isnan()]
-        if not len(y):
-            return cls()
-        return cls(len(y), y.min().item(), y.max().item(), bool((y == y.round()).all()))
+        """Summarise labels `(n,)` or `(n, outputs)`, passing over NaN."""
+        values = y.numpy(force=True).reshape(len(y), math.prod(y.shape[1:]))
+        seen = values == values
+        return cls(
+            seen.sum(0),
+            values.min(0, where=seen, initial=math.inf),
+            values.max(0, where=seen, initial=-math.inf),
+            (values == values.round()).all(0, where=seen),
+        )
+
+    @classmethod
+    def from_json(cls, saved: list[list]) -> "LabelSummary":
+        return cls(*map(np.array, saved))
+
+    def to_json(self) -> list[list]:
+        return [field.tolist() for field in self]
 
     def merge(self, other: "LabelSummary") -> "LabelSummary":
         """The summary of both parts together."""
-        least, greatest = min(self.least, other.least), max(self.greatest, other.greatest)
-        return LabelSummary(self.labels + other.labels, least, greatest, self.whole and other.whole)
+        if len(self.labels) != len(other.labels):
+            raise ValueError(
+                "y must have the same outputs in every batch, "
+                f"got {sorted([len(self.labels), len(other.labels)])}"
+            )
+        return LabelSummary(*(join(a, b) for join, a, b in zip(_JOINS, self, other, strict=True)))
 
 
-def check_bounds(bounds: Any) -> BoundsOption:
+_JOINS = np.add, np.minimum, np.maximum, np.logical_and  # Of a summary's fields.
+
+
+def check_bounds(bounds: Any, name: str = "bounds") -> BoundsOption:
     """Check the option, and make it plain: a pair is a tuple, one entry an output is a list."""
     bounds = _plain(bounds)
     # Two Nones are read as a pair, which means the same as one entry for each of two outputs.
@@ -54,7 +73,7 @@ def check_bounds(bounds: Any) -> BoundsOption:
     return [_check_one_bounds(entry) for entry in bounds]
 
 
-def check_step(step: Any) -> StepOption:
+def check_step(step: Any, name: str = "step") -> StepOption:
     """Check the option, and make it plain: one entry an output is a list."""
     step = _plain(step)
     if isinstance(step, list) and step:
@@ -62,42 +81,51 @@ def check_step(step: Any) -> StepOption:
     return _check_one_step(step)
 
 
-def choose_supports(
-    bounds: Any, step: Any, outputs: int, summaries: Sequence[LabelSummary] | None = None
-) -> list[Support]:
-    """One support for each output. Without summaries of training labels, `"auto"` means none.
+def choose_target(
+    options: Mapping[str, Any], outputs: int = 1, seen: LabelSummary | None = None
+) -> Target:
+    """The target under these options. Without a summary of training labels, `"auto"` means none.
 
     Raises:
         ValueError: If an option is malformed, or does not list one entry for each output.
     """
-    columns = zip(
-        _for_each_output(check_bounds(bounds), "bounds", outputs),
-        _for_each_output(check_step(step), "step", outputs),
-        summaries or [LabelSummary()] * outputs,
-        strict=True,
-    )
-    return [_choose(*column) for column in columns]
+    all_bounds = _entries(check_bounds(options["bounds"]), "bounds", outputs)
+    steps = _entries(check_step(options["step"]), "step", outputs)
+    facts: tuple[Any, ...] = False, False, False
+    if seen is not None:
+        enough = seen.labels >= _FEWEST_LABELS
+        coarse = (seen.greatest <= seen.least + _WIDEST_LATTICE) & (
+            abs(seen.least) < _LARGEST_WHOLE
+        )
+        facts = enough & (seen.least >= 0), seen.greatest <= 1, enough & seen.integral & coarse
+    cases = np.stack(np.broadcast_arrays(range(len(all_bounds)), range(len(steps)), *facts), 1)
+    distinct, index = np.unique(cases, axis=0, return_inverse=True)
+    spaces = [_space(all_bounds[i], steps[j], *own) for i, j, *own in distinct.tolist()]
+    return Target.of(spaces, index.ravel())
 
 
-def _choose(bounds: Any, step: Any, seen: LabelSummary) -> Support:
-    enough = seen.labels >= _FEWEST_LABELS
+def choose_supports(bounds: Any, step: Any, outputs: int, seen: Any = None) -> list:  # TRANSITION
+    target = choose_target({"bounds": bounds, "step": step}, outputs, seen and seen[0])
+    return [target[output] for output in range(outputs)]
+
+
+def _space(bounds: Any, step: Any, never_negative: bool, up_to_1: bool, counts: bool) -> Space:
     if bounds == "auto":
-        never_negative = enough and seen.least >= 0
-        bounds = (0.0, 1.0 if seen.greatest <= 1 else None) if never_negative else None
+        bounds = (0.0, 1.0 if up_to_1 else None) if never_negative else None
     if step == "auto":
-        coarse = seen.greatest - seen.least <= _WIDEST_LATTICE and abs(seen.least) < _LARGEST_WHOLE
-        step = 1.0 if enough and seen.whole and coarse else None
+        step = 1.0 if counts else None
     low, high = bounds or (None, None)
-    return Support(low, high, step).rounded_like(None)
+    return make_space(low=low, high=high, step=step).rounded_like(None)
 
 
-def _for_each_output(option: Any, name: str, outputs: int) -> list:
+def _entries(option: Any, name: str, outputs: int) -> list:
+    """An option's one value, or its value for each output."""
     if not isinstance(option, list):
-        return [option] * outputs
+        return [option]
     if len(option) != outputs:
         raise ValueError(
             f"{name} must be one value for all outputs or one for each of the {outputs}, "
-            f"got {len(option)}: {option}"
+            f"got {len(option)}"
         )
     return option
 

@@ -10,22 +10,34 @@ from scipy import stats
 from torchcdp import IntervalSet
 from torchcdp.dp.chain import Chain
 from torchcdp.rules.targets import (
+    BrokenLabels,
     LabelSummary,
-    Support,
+    Target,
     check_bounds,
     check_step,
-    choose_supports,
+    choose_target,
+    make_space,
 )
 
+
+def space_of(low=None, high=None, step=None):
+    return make_space(low=low, high=high, step=step)
+
+
+def choose_spaces(bounds, step, outputs, summary=None):
+    target = choose_target({"bounds": bounds, "step": step, "period": None}, outputs, summary)
+    return [target[output] for output in range(outputs)]
+
+
 LEVELS = (np.arange(129) + 0.5) / 129
-SUPPORTS = [
-    Support(0.0),
-    Support(-0.3, 0.7),
-    Support(step=1.0),
-    Support(0.0, 2.5, 1.0),
-    Support(-1.25, 0.7, 0.1),
-    Support(None, 0.7, 0.1).rounded_like(torch.arange(7) * 0.1),
-    Support(step=math.pi / 10).rounded_like(None),
+SPACES = [
+    space_of(0.0),
+    space_of(-0.3, 0.7),
+    space_of(step=1.0),
+    space_of(0.0, 2.5, 1.0),
+    space_of(-1.25, 0.7, 0.1),
+    space_of(None, 0.7, 0.1).rounded_like(torch.arange(7) * 0.1),
+    space_of(step=math.pi / 10).rounded_like(None),
 ]
 
 
@@ -37,66 +49,66 @@ def ragged_grids(generator, rows=24):
     return grids
 
 
-@pytest.mark.parametrize("support", SUPPORTS, ids=str)
+@pytest.mark.parametrize("space", SPACES, ids=str)
 @pytest.mark.parametrize("objective", ["conditional", "marginal"])
-def test_a_set_holds_exactly_the_labels_whose_score_is_within(support, objective, generator):
+def test_a_set_holds_exactly_the_labels_whose_score_is_within(space, objective, generator):
     grids, chain = ragged_grids(generator), Chain(3, 16, objective)
-    index, step = torch.arange(-15, 16).double(), support.step or 0.1
+    index, step = torch.arange(-15, 16).double(), space.step or 0.1
     y = torch.cat([index * step, index / 10, index.float() * step, (index + 0.4) * step, index])
     y = torch.cat([y, y.nextafter(y + 1), y.nextafter(y - 1)]).expand(len(grids), -1)
-    scores = support.score(chain, grids, y)
+    scores = space.score(chain, grids, y)
     thresholds = torch.cat([scores[:, 10:22], torch.tensor([0.0, 1e6, math.inf]).expand(24, 3)], 1)
-    sets = support.sets(chain, grids, thresholds)
+    sets = space.sets(chain, grids, thresholds)
     assert torch.equal(
         sets[:, :, None].contains(y[:, None]), scores[:, None] <= thresholds[..., None]
     )
 
     ends = sets[thresholds.isfinite()]
-    low, high = support.bounds or (None, None)
+    low, high = space.bounds or (None, None)
     assert not (ends.lower < (-math.inf if low is None else low)).any()
     assert not (ends.upper > (math.inf if high is None else high)).any()
     assert sets[:, -1].tolist() == [[(-math.inf, math.inf)]] * len(grids)
-    if support.step:
+    if space.step:
         points = torch.stack([ends.lower, ends.upper])[:, ends.volume < 1e4].nan_to_num() / step
         assert torch.allclose(points, points.round(), rtol=1e-6, atol=0)
         assert not (ends.lower[:, 1:] - ends.upper[:, :-1] < 1.5 * step).any()
 
 
-def test_an_open_support_changes_no_bit(generator):
+def test_an_open_space_changes_no_bit(generator):
     grids, chain, y = ragged_grids(generator), Chain(2, 15), torch.randn(24, generator=generator)
-    assert torch.equal(Support().score(chain, grids, y), chain.score(grids, y))
-    assert Support().sets(chain, grids, [0.8]).tolist() == chain.sets(grids, [0.8]).tolist()
+    assert torch.equal(space_of().score(chain, grids, y), chain.score(grids, y))
+    assert space_of().sets(chain, grids, [0.8]).tolist() == chain.sets(grids, [0.8]).tolist()
 
 
-@pytest.mark.parametrize("support", SUPPORTS[2:5], ids=str)
-def test_the_kernel_and_the_tensor_form_give_the_same_bits(support, generator):
+@pytest.mark.parametrize("space", SPACES[2:5], ids=str)
+def test_the_kernel_and_the_tensor_form_give_the_same_bits(space, generator):
     grids = torch.cat([ragged_grids(generator), torch.linspace(0, 1e30, 21)[None]])
-    edges = support.edges(grids, "numba")
-    assert torch.equal(edges, support.edges(grids, "torch"))
+    edges = space.edges(grids, "numba")
+    assert torch.equal(edges, space.edges(grids, "torch"))
     assert (edges.diff() >= 0).all()
 
 
-@pytest.mark.parametrize("support", SUPPORTS[1:4], ids=str)
+@pytest.mark.parametrize("space", SPACES[1:4], ids=str)
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
-def test_quantiles_that_are_not_finite_are_still_refused(support, bad, backend, generator):
+def test_quantiles_that_are_not_finite_are_still_refused(space, bad, backend, generator):
     grids = ragged_grids(generator)
     grids[5, 3] = bad
     with pytest.raises(ValueError, match="quantiles must be finite, but row 5"):
-        support.sets(Chain(2, 15, backend=backend), grids, [0.5])
+        space.sets(Chain(2, 15, backend=backend), grids, [0.5])
 
 
 @pytest.mark.parametrize("objective", ["conditional", "marginal"])
 def test_poisson_counts_get_the_fewest_whole_numbers(objective):
     rates, counts = np.geomspace(0.3, 40, 60)[:, None], np.arange(90.0)
     mass = torch.from_numpy(stats.poisson.pmf(counts, rates))
-    grids, support = torch.from_numpy(stats.poisson.ppf(LEVELS, rates)), Support(0.0, step=1.0)
+    grids, space = torch.from_numpy(stats.poisson.ppf(LEVELS, rates)), space_of(0.0, step=1.0)
     sizes = []
     for k in 1, 4:
         chain, y = Chain(k, 116, objective), torch.from_numpy(counts).expand(60, -1)
-        scores, order = support.score(chain, grids, y).flatten().sort()
+        scores, order = space.score(chain, grids, y).flatten().sort()
         threshold = scores[(mass.flatten()[order].cumsum(0) < 0.9 * 60).sum()].item()
-        sets = support.sets(chain, grids, [threshold])
-        covered, sizes = (sets.contains(y) * mass).sum(1), [*sizes, support.size(sets).sum()]
+        sets = space.sets(chain, grids, [threshold])
+        covered, sizes = (sets.contains(y) * mass).sum(1), [*sizes, space.size(sets).sum()]
         # The optimum takes the likeliest points: of each row, or of all rows together.
         if objective == "marginal":
             mass_by_rank, covered = mass.flatten()[None], covered.sum(0, keepdim=True)
@@ -109,14 +121,14 @@ def test_poisson_counts_get_the_fewest_whole_numbers(objective):
 
 def test_spread_counts_have_their_narrowest_cells_in_few_runs_without_a_tie():
     grids = torch.from_numpy(stats.poisson.ppf(LEVELS, np.geomspace(0.05, 30, 100)[:, None]))
-    widths, order = Support(0.0, step=1.0).edges(grids, "auto").diff().sort()
+    widths, order = space_of(0.0, step=1.0).edges(grids, "auto").diff().sort()
     assert (widths[:, 116] - widths[:, 115] > 1e-10).all()
     assert ((order[:, :116].sort().values.diff() > 1).sum(1) < 4).all()
 
 
 def test_no_set_lacks_the_likeliest_point():
     grids = torch.from_numpy(stats.poisson.ppf(LEVELS, np.array([[0.01], [0.6], [3.5]])))
-    sets = Support(0.0, step=1.0).sets(Chain(4, 116), grids, [1e-6])[:, 0]
+    sets = space_of(0.0, step=1.0).sets(Chain(4, 116), grids, [1e-6])[:, 0]
     assert sets.tolist() == [[(0, 0)], [(0, 0)], [(3, 3)]]
 
 
@@ -125,28 +137,28 @@ def test_no_set_lacks_the_likeliest_point():
 )
 def test_tenths_are_covered_like_whole_numbers_however_they_were_rounded(write):
     index, chain = torch.arange(1, 60), Chain(1, 3)
-    support, grids = (
-        Support(step=0.1).rounded_like(write(index)),
+    space, grids = (
+        space_of(step=0.1).rounded_like(write(index)),
         write(index)[:, None].repeat(1, 5),
     )
-    sets = support.sets(chain, grids, [0.5])[:, 0]
+    sets = space.sets(chain, grids, [0.5])[:, 0]
     assert sets.contains(write(index)).all()
-    assert (support.size(sets) == 1).all()
-    assert (support.slack == 0) == torch.equal(sets.lower[:, 0], index.double() / 10)
+    assert (space.size(sets) == 1).all()
+    assert (space.slack == 0) == torch.equal(sets.lower[:, 0], index.double() / 10)
 
 
-def test_cut_keeps_the_labels_of_the_support():
+def test_cut_keeps_the_labels_of_the_space():
     lower = torch.tensor([[-3.0, -0.5, 1.9, 4.2], [-math.inf, math.nan, math.nan, math.nan]])
     upper = torch.tensor([[-2.0, 1.25, 3.0, 4.5], [math.inf, math.nan, math.nan, math.nan]])
     sets, line = IntervalSet(lower, upper), [(-math.inf, math.inf)]
-    assert Support(0.0, step=1.0).cut(sets).tolist() == [[(0, 3)], line]
-    assert Support(0.0, 1.5).cut(sets).tolist() == [[(0, 1.25)], line]
+    assert space_of(0.0, step=1.0).cut(sets).tolist() == [[(0, 3)], line]
+    assert space_of(0.0, 1.5).cut(sets).tolist() == [[(0, 1.25)], line]
 
 
-def test_labels_that_break_the_support_are_named():
-    support, y = Support(0.0, step=1.0), torch.tensor([1, 2.5, -1, -2, math.nan])
+def test_labels_that_break_the_space_are_named():
+    space, y = space_of(0.0, step=1.0), torch.tensor([1, 2.5, -1, -2, math.nan])
     with pytest.warns(UserWarning) as caught:
-        support.warn_if_broken(y)
+        BrokenLabels().add(Target((space,)), y.double()[:, None]).warn()
     outside, between = (str(warning.message) for warning in caught)
     assert outside.startswith("2 of 4 calibration labels of y lie outside bounds=(0.0, None)")
     assert "1 of 4" in between and "such as 2.5" in between
@@ -155,30 +167,30 @@ def test_labels_that_break_the_support_are_named():
 @pytest.mark.parametrize(
     ("labels", "expected"),
     [
-        (torch.arange(40.0), Support(0.0, None, 1.0)),
-        (torch.arange(40.0) - 1, Support(step=1.0)),
-        (torch.arange(40.0) % 2, Support(0.0, 1.0, 1.0)),
-        (torch.linspace(0.1, 1, 40), Support(0.0, 1.0)),
-        (torch.arange(40.0) * 1000, Support(0.0)),
-        (torch.arange(10.0), Support()),
-        (torch.full((40,), math.nan), Support()),
+        (torch.arange(40.0), space_of(0.0, None, 1.0)),
+        (torch.arange(40.0) - 1, space_of(step=1.0)),
+        (torch.arange(40.0) % 2, space_of(0.0, 1.0, 1.0)),
+        (torch.linspace(0.1, 1, 40), space_of(0.0, 1.0)),
+        (torch.arange(40.0) * 1000, space_of(0.0)),
+        (torch.arange(10.0), space_of()),
+        (torch.full((40,), math.nan), space_of()),
     ],
 )
 def test_the_plain_cases_are_inferred(labels, expected):
     summary = LabelSummary.of(labels[:7]).merge(LabelSummary.of(labels[7:]))
-    assert choose_supports("auto", "auto", 1, [summary]) == [expected]
-    assert choose_supports(None, None, 1, [summary]) == choose_supports("auto", "auto", 1)
-    assert Support(**json.loads(json.dumps(dataclasses.asdict(expected)))) == expected
+    assert choose_spaces("auto", "auto", 1, summary) == [expected]
+    assert choose_spaces(None, None, 1, summary) == choose_spaces("auto", "auto", 1)
+    assert make_space(**json.loads(json.dumps(dataclasses.asdict(expected)))) == expected
 
 
 def test_options_come_for_all_outputs_or_for_each():
     assert check_bounds(np.array([0, np.inf])) == (0.0, None)
-    assert choose_supports([0, 1], 0.5, 2) == [Support(0.0, 1.0, 0.5)] * 2
-    assert choose_supports([(0, None), None], [None, 2], 2) == [Support(0.0), Support(step=2.0)]
+    assert choose_spaces([0, 1], 0.5, 2) == [space_of(0.0, 1.0, 0.5)] * 2
+    assert choose_spaces([(0, None), None], [None, 2], 2) == [space_of(0.0), space_of(step=2.0)]
     with pytest.raises(ValueError, match="one for each of the 3, got 2"):
-        choose_supports(None, [1, 2], 3)
+        choose_spaces(None, [1, 2], 3)
     with pytest.raises(ValueError, match="hold no multiple of step"):
-        choose_supports((0.2, 0.8), 1, 1)
+        choose_spaces((0.2, 0.8), 1, 1)
     for bounds in (1, 0), (0, 0), (0, math.nan), 0, "positive", (0, 1, 2), [], (False, True):
         with pytest.raises(ValueError, match="bounds must be"):
             check_bounds(bounds)
@@ -189,11 +201,11 @@ def test_options_come_for_all_outputs_or_for_each():
 
 class AroundTheChain(torch.nn.Module):
     def forward(self, grids):
-        sets = SUPPORTS[5].cut(IntervalSet(grids[:, :1], grids[:, 1:2]))
-        return SUPPORTS[1].edges(grids, "auto"), SUPPORTS[5].edges(grids, "auto"), sets.upper
+        sets = SPACES[5].cut(IntervalSet(grids[:, :1], grids[:, 1:2]))
+        return SPACES[1].edges(grids, "auto"), SPACES[5].edges(grids, "auto"), sets.upper
 
 
-def test_a_support_exports_with_any_batch_size(generator):
+def test_a_space_exports_with_any_batch_size(generator):
     module, grids = AroundTheChain(), torch.randn(6, 5, generator=generator)
     shapes = ({0: torch.export.Dim.DYNAMIC},)
     program = torch.export.export(module, (grids[:3],), dynamic_shapes=shapes, strict=True).module()

@@ -1,10 +1,10 @@
-"""Baselines whose set is one interval."""
+"""The baselines' rules whose set is one interval."""
 
 import torch
 from torch import Tensor
 
-from torchcdp.baselines.base import Baseline, widen
 from torchcdp.dp.grids import quantiles_at
+from torchcdp.rules.baseline import BaselineRule, widen
 from torchcdp.sets import IntervalSet
 
 
@@ -31,14 +31,8 @@ def _level(grid: Tensor, levels: Tensor, y: Tensor, *, highest: bool) -> Tensor:
     return level + (y - inner) / _tail_slope(grid)
 
 
-class CQR(Baseline):
-    """Conformalized quantile regression (Romano, Patterson and Candès, 2019).
-
-    The quantiles at alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in y.
-
-    Args:
-        model, alpha, joint: As for `Baseline`.
-    """
+class QuantileMargin(BaselineRule):
+    """CQR: the quantiles at alpha / 2 and 1 - alpha / 2, moved by a margin in y."""
 
     def _ends(self, grid: Tensor, levels: Tensor) -> Tensor:
         return _quantile(grid, levels, grid.new_tensor([self.alpha / 2, 1 - self.alpha / 2]))
@@ -52,25 +46,15 @@ class CQR(Baseline):
         return IntervalSet.union(*widen(ends[:, :1], ends[:, -1:], threshold))
 
 
-class Split(CQR):
-    """Plain split conformal: the predicted median, plus or minus one margin for all rows.
-
-    Args:
-        model, alpha, joint: As for `Baseline`.
-    """
+class MedianMargin(QuantileMargin):
+    """The median, plus or minus a margin."""
 
     def _ends(self, grid: Tensor, levels: Tensor) -> Tensor:
         return _quantile(grid, levels, grid.new_tensor([0.5]))
 
 
-class DCPQR(Baseline):
-    """Distributional conformal prediction (Chernozhukov, Wüthrich and Zhu, 2021).
-
-    The levels alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in probability.
-
-    Args:
-        model, alpha, joint: As for `Baseline`.
-    """
+class LevelMargin(BaselineRule):
+    """DCP-QR: the levels alpha / 2 and 1 - alpha / 2, moved by a margin in probability."""
 
     def _lower_level(self, grid: Tensor, levels: Tensor) -> Tensor:
         return grid.new_full((len(grid), 1), self.alpha / 2)
@@ -89,12 +73,8 @@ class DCPQR(Baseline):
         return IntervalSet.union(ends[:, :1], ends[:, 1:])
 
 
-class DCPQRStar(DCPQR):
-    """DCP-QR*: as `DCPQR`, but starting from each row's shortest interval of mass 1 - alpha.
-
-    Args:
-        model, alpha, joint: As for `Baseline`.
-    """
+class ShortestLevelMargin(LevelMargin):
+    """DCP-QR*: the same, from the levels of each row's shortest interval."""
 
     def _lower_level(self, grid: Tensor, levels: Tensor) -> Tensor:
         mass = 1 - self.alpha
