@@ -18,7 +18,13 @@ from torchcdp.dp.optimal import volumes_by_k
 from torchcdp.inputs.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.types import Values
-from torchcdp.rules.targets import BoundsOption, LabelSummary, StepOption, choose_supports
+from torchcdp.rules.targets import (
+    BoundsOption,
+    BrokenLabels,
+    LabelSummary,
+    StepOption,
+    choose_target,
+)
 from torchcdp.sets import IntervalSet
 
 _FEWEST_CELLS, _MOST_CELLS = 100, 1000
@@ -78,9 +84,10 @@ def conformal_set(
     fitting, calibration, shape = split_labels(y, seed)
     n = fitting.shape[1]
     shares = _anchor_shares(n, k, alpha, delta, m)
-    (support,) = choose_supports(bounds, step, 1, [LabelSummary.of(fitting.flatten())])
-    support = support.rounded_like(fitting.flatten())
-    support.warn_if_broken(calibration.flatten())
+    labels = fitting.reshape(-1, 1)
+    target = choose_target({"bounds": bounds, "step": step}, 1, LabelSummary.of(labels))
+    target = target.rounded_like(labels)
+    BrokenLabels().add(target, calibration.reshape(-1, 1).cpu()).warn()
 
     scores, chains = torch.empty_like(calibration), []
     index = torch.arange(len(fitting), device=fitting.device)
@@ -98,11 +105,11 @@ def conformal_set(
         anchors = {min(math.ceil(share * full_mass), highest, cells) for share in shares}
 
         cost = _PIECE_COST / (n * (1 - alpha)) if gamma is None else None
-        edges = support.edges(grid, backend)
+        edges = target[0].edges(grid, backend)
         plans = [_plan(edges, k, anchor, cost, backend) for anchor in sorted(anchors, reverse=True)]
         for chain, chosen in _chains(_best_plan(edges, plans, n, alpha, backend), backend):
             members = index[rows][chosen]
-            scores[members] = support.score(chain, grid[chosen], calibration[members])
+            scores[members] = target[0].score(chain, grid[chosen], calibration[members])
             chains.append((chain, members, grid[chosen]))
 
     threshold = conformal_threshold(scores, alpha)
@@ -110,7 +117,7 @@ def conformal_set(
         threshold = threshold.maximum(((threshold * m).ceil() / m).clamp(max=1))
     lower, upper = (fitting.new_full((len(fitting), k), math.nan) for _ in range(2))
     for chain, members, grid in chains:
-        sets = support.sets(chain, grid, threshold[members, None])[:, 0]
+        sets = target[0].sets(chain, grid, threshold[members, None])[:, 0]
         lower[members, : chain.k], upper[members, : chain.k] = sets.lower, sets.upper
     return IntervalSet(lower.view(*shape, k), upper.view(*shape, k))
 
