@@ -64,12 +64,10 @@ class Head(nn.Module):
 
     def raw(self, features: Any) -> Tensor:
         """Map `features` to p numbers a label, `(B, *shape, p)`. All parameters act here."""
-        return self._raw(features) if hasattr(self, "_raw") else features
+        return features
 
     def grid(self, raw: Tensor) -> Tensor:
         """Map `raw` `(..., p)` to quantiles `(..., n)` at the levels (i + 1/2) / n."""
-        if hasattr(self, "_grid"):
-            return self._grid(raw)
         raise NotImplementedError(f"{type(self).__name__} must define grid(raw)")
 
     def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:

@@ -13,8 +13,10 @@ from torchcdp import _distributed
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.devices import for_float64, move
+from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
+from torchcdp.nn import intake
 from torchcdp.nn.contract import (
     as_row_weights,
     check_label_shape,
@@ -23,7 +25,6 @@ from torchcdp.nn.contract import (
     loss_of,
     may_be_scaled,
 )
-from torchcdp.nn.intake import first_parameter, intake_for, unwrapped
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.network import Network, network_class
 from torchcdp.nn.warp import centre_and_spread
@@ -94,20 +95,20 @@ class Forecaster(nn.Module):
 
     @property
     def frame_use(self) -> FrameUse:
-        return intake_for(self.net).frame_use
+        return intake.frame_use(self.net)
 
     @property
     def device(self) -> torch.device | None:
         """Where the parameters are, else where the model was sent, else None: wherever x is."""
-        if (parameter := first_parameter(self)) is not None:
+        if (parameter := intake.first_parameter(self)) is not None:
             return parameter.device
         return None if self.follows_device.is_cpu else self.follows_device.device
 
     def batch_size(self, device: torch.device) -> int:
-        return intake_for(self.net).batch_size(device)
+        return intake.batch_size(self.net, device)
 
     def cast(self, x: Nest) -> Nest:
-        return intake_for(self.net).cast(x)
+        return intake.cast(self.net, x)
 
     def adapt(self, labels: Tensor, x: Nest, y: Tensor, device: torch.device) -> None:
         """Before training, fit the output to the training `labels`; x and y are one batch.
@@ -168,7 +169,7 @@ class Forecaster(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         kind, config = "identity" if isinstance(self.net, nn.Identity) else "own", None
-        if self.net is not None and isinstance(net := unwrapped(self.net), Network):
+        if self.net is not None and isinstance(net := intake.unwrapped(self.net), Network):
             # Another model's default network, given as net, is trained and loaded as one's own.
             kind, config = "own" if net.kind == "default" else net.kind, net.config
         state = {
@@ -187,7 +188,7 @@ class Forecaster(nn.Module):
             raise ValueError("the saved model has the default network, so leave out net")
         given = None if self.is_default and kind != "default" else self.net
         if kind == "own" and given is None:
-            raise ValueError(
+            raise MissingNetworkError(
                 "the saved model has a network of your own; build it again and pass it as net"
             )
         if kind in ("own", "identity"):

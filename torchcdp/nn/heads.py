@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchcdp.inputs.checks import as_labels
+from torchcdp.inputs.checks import as_labels, check_count
 from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
 from torchcdp.nn import mixture
@@ -21,10 +21,10 @@ class LinearHead(Head):
 
     def __init__(self, in_features: int, numbers: int, quantiles: int, outputs: int) -> None:
         super().__init__()
-        _check_count(in_features, "in_features", 1)
-        _check_count(outputs, "outputs", 1)
-        self.quantiles, self.outputs = quantiles, outputs
-        self.linear = nn.Linear(in_features, outputs * numbers)
+        self.quantiles, self.outputs = quantiles, check_count(outputs, "outputs")
+        if check_count(quantiles, "quantiles") < 2:
+            raise ValueError("quantiles must be at least 2, got 1")
+        self.linear = nn.Linear(check_count(in_features, "in_features"), outputs * numbers)
         self.adapted = Constant(torch.zeros((), device="cpu"))
         # Set once `adapted` is known to be 1, so that later steps need not read that buffer.
         # The buffer decides, since saving and weight averaging copy buffers alone.
@@ -118,9 +118,9 @@ class MixtureHead(LinearHead):
     def __init__(
         self, in_features: int, components: int = 8, quantiles: int = QUANTILES, *, outputs: int = 1
     ) -> None:
-        _check_count(components, "components", 1)
-        _check_count(quantiles, "quantiles", 2)
-        super().__init__(in_features, 3 * components + 2, quantiles, outputs)
+        super().__init__(
+            in_features, 3 * check_count(components, "components") + 2, quantiles, outputs
+        )
         self.warp = Warp(outputs if outputs > 1 else None)
 
     def grid(self, raw: Tensor) -> Tensor:
@@ -159,8 +159,7 @@ class QuantileHead(LinearHead):
     """
 
     def __init__(self, in_features: int, quantiles: int = QUANTILES, *, outputs: int = 1) -> None:
-        _check_count(quantiles, "quantiles", 2)
-        super().__init__(in_features, quantiles + 1, quantiles, outputs)
+        super().__init__(in_features, check_count(quantiles, "quantiles") + 1, quantiles, outputs)
         # The centre and the spread: (2,), or (2, outputs).
         unit = torch.tensor([[0.0], [1.0]], device="cpu")
         self.scale = Constant(unit.repeat(1, outputs).squeeze(1))
@@ -191,8 +190,3 @@ class QuantileHead(LinearHead):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         upgrade_buffer(state, f"{prefix}scale_bits", f"{prefix}scale", bits=True)
         super()._load_from_state_dict(state, prefix, *rest)
-
-
-def _check_count(value: Any, name: str, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}")

@@ -11,40 +11,34 @@ from torchcdp.nn.network import Network
 from torchcdp.storage.wrappers import plain_modules
 
 
-class ModuleIntake:
-    """A user's network, about which little is known."""
-
-    def __init__(self, net: nn.Module) -> None:
-        self.net = net
-        self.frame_use: FrameUse = "values" if isinstance(net, nn.Identity) else "numbers"
-
-    def batch_size(self, device: torch.device) -> int:
-        if first_parameter(self.net) is not None:
-            return 2**11 if device.type == "cpu" else 2**9
-        # Given quantiles need no more room than they have; an adapter's grid outgrows its input.
-        return 2**16 if self.frame_use == "values" else 2**12
-
-    def cast(self, x: Nest) -> Nest:
-        """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
-        if (parameter := first_parameter(self.net, floating=True)) is None:
-            return x
-        if isinstance(x, Tensor) and x.dtype == parameter.dtype:
-            return x
-        dtype = parameter.dtype
-        linear = isinstance(_first_layer(self.net), (nn.Linear, LinearHead))
-        return map_tensors(lambda t: t.to(dtype) if linear or t.is_floating_point() else t, x)
+def frame_use(net: nn.Module | None) -> FrameUse:
+    """Here and below, None stands for the default network before `fit` has built it."""
+    if net is None or isinstance(net, nn.Identity):
+        return "columns" if net is None else "values"
+    return first.frame_use if isinstance(first := _first_layer(net), Network) else "numbers"
 
 
-class UnbuiltIntake:
-    """The default network before `fit` has built it."""
-
-    frame_use: FrameUse = "columns"
-
-    def batch_size(self, device: torch.device) -> int:
+def batch_size(net: nn.Module | None, device: torch.device) -> int:
+    if net is None:
         return 2**14
+    if isinstance(first := _first_layer(net), Network):
+        return first.batch_size(device)
+    if first_parameter(net) is not None:
+        return 2**11 if device.type == "cpu" else 2**9
+    # Given quantiles need no more room than they have; an adapter's grid outgrows its input.
+    return 2**16 if isinstance(net, nn.Identity) else 2**12
 
-    def cast(self, x: Nest) -> Nest:
+
+def cast(net: nn.Module | None, x: Nest) -> Nest:
+    """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
+    if net is None:
         return x
+    if isinstance(first := _first_layer(net), Network):
+        return first.cast(x)
+    if (parameter := first_parameter(net, floating=True)) is None:
+        return x
+    dtype, linear = parameter.dtype, isinstance(first, (nn.Linear, LinearHead))
+    return map_tensors(lambda t: t.to(dtype) if linear or t.is_floating_point() else t, x)
 
 
 def first_parameter(module: nn.Module, floating: bool = False) -> Tensor | None:
@@ -56,14 +50,6 @@ def first_parameter(module: nn.Module, floating: bool = False) -> Tensor | None:
         if child is not None and (found := first_parameter(child, floating)) is not None:
             return found
     return None
-
-
-def intake_for(net: nn.Module | None) -> Network | ModuleIntake | UnbuiltIntake:
-    """What knows how `net` takes x: its first layer itself, if that is a `Network`."""
-    if net is None:
-        return UnbuiltIntake()
-    first = _first_layer(net)
-    return first if isinstance(first, Network) else ModuleIntake(net)
 
 
 def unwrapped(net: nn.Module) -> nn.Module:
