@@ -20,7 +20,7 @@ from torchcdp.inputs.groups import Group, as_groups
 from torchcdp.inputs.splits import deal_rows
 from torchcdp.inputs.types import Probabilities, Values
 from torchcdp.model import ConformalRegressor
-from torchcdp.rules.targets import BoundsOption, StepOption, choose_supports
+from torchcdp.rules.targets import BoundsOption, StepOption
 from torchcdp.sets import IntervalSet
 
 
@@ -182,10 +182,9 @@ def negative_volume(estimator: Any, X: Values, y: Values | None = None) -> float
         X = estimator[:-1].transform(X) if len(estimator) > 1 else X
         estimator = estimator[-1]
     sets = estimator.predict_sets(X)
-    sets = sets[:, None] if len(sets.shape) == 1 else sets
-    supports = choose_supports(None, estimator.model_.step, sets.shape[1])
-    sizes = [support.size(sets[:, output]).mean().item() for output, support in enumerate(supports)]
-    return -float(np.mean(sizes))
+    return -float(
+        estimator.model_.target.mean_size(sets[:, None] if len(sets.shape) == 1 else sets)
+    )
 
 
 def _labels(y: Values | None) -> np.ndarray:
