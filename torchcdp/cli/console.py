@@ -11,6 +11,8 @@ from typing import Any, TextIO
 from hydra.errors import HydraException, InstantiationException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
+from torchcdp.inputs.errors import MissingGroupsError
+
 _FULL_ERROR = "HYDRA_FULL_ERROR"
 _EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, HydraException)
 
@@ -101,7 +103,7 @@ def _describe(error: BaseException) -> str:
         return f"there is no setting {match[1]!r}{hint}; --help lists the settings"
     if text.startswith("Ambiguous value"):
         return f"{text.splitlines()[0]}: add -m to sweep over it, or write a list as [a,b]"
-    if "pass groups=" in text:  # Advice for Python, where the labels are passed themselves.
+    if isinstance(error, MissingGroupsError):  # In Python, the labels are passed themselves.
         return "the model was calibrated by group; name the input's group column with group=..."
     if isinstance(error, FileExistsError | NotADirectoryError):
         return f"cannot make the folder {error.filename}: a file is in the way"

@@ -4,8 +4,7 @@ import math
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -59,23 +58,6 @@ def bundled_network(metadata: dict[str, Any]) -> nn.Module | None:
     if not isinstance(described, dict) or described.get("name") not in _BUNDLED:
         return None
     return _BUNDLED[described["name"]](**described["arguments"])
-
-
-def after_network(model: Model, x: Any) -> tuple[Model, Any]:
-    """A model and an x that give the same answers, and if possible run the network no more."""
-    if isinstance(model, ConformalRegressor):
-        return model._on_grids(), model.quantiles(x)
-    return model, x
-
-
-@contextmanager
-def without_shift_check(model: Model) -> Iterator[None]:
-    """Keep the shift check from counting rows a second time."""
-    checking, model.check_shift = model.check_shift, False
-    try:
-        yield
-    finally:
-        model.check_shift = checking
 
 
 def grouped(groups: np.ndarray | None) -> dict[str, Any]:

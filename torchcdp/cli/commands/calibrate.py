@@ -36,7 +36,7 @@ def calibrate(cfg: DictConfig) -> None:
     if (cfg.input is None) == (cfg.data._target_ is None):
         raise ValueError("the command needs input=..., or else data._target_=... for a Dataset")
     output, model = output_path(cfg), open_model(cfg)
-    if not isinstance(model, ConformalRegressor):
+    if not model.needs_calibration:
         raise ValueError("a cross-conformal model is calibrated as it trains; train it again")
     model.to(processes.choose_device(cfg.device))
     rows = hold(build(cfg.data), cfg.data._target_) if cfg.input is None else _read(cfg, model)

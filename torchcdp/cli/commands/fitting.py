@@ -12,7 +12,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcdp.cli.data.rows import LabelledRows, TrainingSource
 from torchcdp.cli.models import Model, build
-from torchcdp.model import ConformalRegressor
 
 _CHECKPOINT = "checkpoint.safetensors"
 _SHARED = ".torchcdp-checkpoints"  # For the networks of a sweep, or of cross-conformal's folds.
@@ -31,7 +30,7 @@ def fit(
     """Train, resume, or restore the network that another job of the `sweep` folder has trained."""
     folder = Path(cfg.output_dir)
     checkpoint = folder / _CHECKPOINT
-    if sweep is not None or not isinstance(model, ConformalRegressor):
+    if sweep is not None or not model.needs_calibration:
         checkpoint = (sweep or folder) / _SHARED / f"{_network_key(model, cfg)}.safetensors"
         checkpoint.parent.mkdir(exist_ok=True)
 

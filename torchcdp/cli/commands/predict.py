@@ -16,7 +16,7 @@ from torchcdp.cli.commands.saved import NewRows, open_model, output_path
 from torchcdp.cli.console import plain_errors, say
 from torchcdp.cli.data.datasets import group_labels
 from torchcdp.cli.data.rows import numbered_targets
-from torchcdp.cli.models import Model, after_network, grouped, without_shift_check
+from torchcdp.cli.models import Model, grouped
 from torchcdp.cli.reporting.folders import staged
 from torchcdp.cli.reporting.outputs import with_sets
 from torchcdp.diagnostics import shift
@@ -71,10 +71,9 @@ def _predict_shared(
     """Predict a share of the rows in each process, and give all of them every set and median."""
     mine = values.iloc[processes.shard(len(values))]
     groups = None if rows.group is None else group_labels(mine[rows.group])
-    reader, x = after_network(model, mine[rows.features])
-    sets = reader.predict(x, alpha, **grouped(groups))
-    with without_shift_check(reader):
-        results = (sets.lower, sets.upper, reader.median(x))
+    x = model.precompute(mine[rows.features])
+    sets = model.predict(x, alpha, **grouped(groups))
+    results = (sets.lower, sets.upper, model.median(x))
     lower, upper, median = (gather_rows(result.cpu()) for result in results)
     return IntervalSet(lower, upper), median.numpy()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
@@ -10,6 +11,7 @@ from torch import nn
 from torchcdp._loading import load
 from torchcdp.cli.arguments import names
 from torchcdp.cli.models import Model, build, bundled_network
+from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.storage.file import read_metadata
 from torchcdp.tables.reading import Table
 
@@ -24,19 +26,17 @@ def output_path(cfg: DictConfig) -> Path:
     return output
 
 
-def open_model(cfg: DictConfig) -> Model:
+def open_model(cfg: DictConfig) -> Any:
     """Load `cfg.model`. Code of the user's is run only if `cfg.net` names it."""
     path = _path(cfg.model)
     net = bundled_network(read_metadata(path)) if cfg.net is None else _own_network(_path(cfg.net))
     try:
         model = load(path, net)
-    except ValueError as error:
-        if net is None and "network of your own" in str(error):
-            raise ValueError(
-                f"{path} has a network of your own, and names no code; add the config that "
-                f"describes it, such as net={path.with_name('config.yaml')}"
-            ) from None
-        raise
+    except MissingNetworkError:
+        raise ValueError(
+            f"{path} has a network of your own, and names no code; add the config that "
+            f"describes it, such as net={path.with_name('config.yaml')}"
+        ) from None
     if cfg.check_shift is not None:
         model.check_shift = cfg.check_shift
     return model

@@ -136,11 +136,11 @@ def _load(cfg: DictConfig) -> Parts:
 
 def _models(cfg: DictConfig, parts: Parts) -> tuple[Model, ConformalRegressor | None]:
     """The model to save, and the one whose network the baselines use, which is often the same."""
-    model = build_model(cfg, parts)
+    model: Any = build_model(cfg, parts)
     model.metadata |= {"table": parts.test.conventions, "targets": parts.test.targets}
     if (group := cfg.data.get("group")) is not None:
         model.metadata["group"] = str(group)
-    if isinstance(model, ConformalRegressor):
+    if model.needs_calibration:
         return model, model
     if group is not None or not isinstance(parts.train, LabelledRows):
         raise ValueError("model=cross takes a table with no data.group; use model=default")
@@ -154,7 +154,7 @@ def _models(cfg: DictConfig, parts: Parts) -> tuple[Model, ConformalRegressor | 
 def _online_options(cfg: DictConfig, model: Model, parts: Parts) -> dict[str, Any] | None:
     if not cfg.split.time:
         return None
-    if parts.test.role("group") is not None or not isinstance(model, ConformalRegressor):
+    if parts.test.role("group") is not None or not model.needs_calibration:
         say("The online calibrator knows neither groups nor folds, so it is left out.")
         return None
     return {"step": cfg.split.online_step, "finite": cfg.split.get("online_finite", False)}

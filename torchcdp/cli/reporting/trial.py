@@ -2,21 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchcdp.baselines import SUPERVISED
 from torchcdp.cli.data.rows import LabelledRows, Parts, by_target
-from torchcdp.cli.models import Model, after_network, grouped, without_shift_check
+from torchcdp.cli.models import Model, grouped
 from torchcdp.label_only import conformal_set
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
-from torchcdp.rules.targets import Support, choose_supports
+from torchcdp.rules.targets import Space
 from torchcdp.sets import IntervalSet, stack_sets
 
 OURS, NO_FEATURES, ONLINE = "torchcdp", "no features", "online"
@@ -64,32 +63,35 @@ def run_trial(
     test, groups = parts.test, parts.test.role("group")
     alphas = sorted({*_CURVE_ALPHAS, model.alpha})
     sample = slice(None, None, math.ceil(len(test) / _CURVE_ROWS))
-    supports = _supports(model, parts.calibration.y)
-    reader, x = after_network(model, test.inputs)
-    sets = {OURS: reader.predict(x, **grouped(groups))}
+    spaces = [model.target[index] for index in range(len(test.targets))]
+    x = model.precompute(test.inputs)
+    sets = {OURS: model.predict(x, **grouped(groups))}
     if plain is not None and baselines:
-        with without_shift_check(plain):
-            grids = x if plain is model else plain.quantiles(test.inputs)
-            baseline = _baselines_of(plain, parts.calibration, supports)
-        sets |= {name: baseline(name, model.alpha, grids) for name in baselines}
-    if online is not None and isinstance(reader, ConformalRegressor):
-        sets[ONLINE] = OnlineCalibrator(reader, **online).replay(x, test.y)
-    with without_shift_check(reader), warnings.catch_warnings():
-        median = reader.median(x).numpy(force=True)
+        plain.check_shift, checking = False, plain.check_shift  # These rows were checked before.
+        grids = x if plain is model else plain.precompute(test.inputs)
+        known, plain.check_shift = plain.precompute(parts.calibration.inputs), checking
+
+        def baseline(name: str, alpha: float, rows: slice) -> IntervalSet:
+            method = SUPERVISED[name](plain, alpha).calibrate(known, parts.calibration.y)
+            return model.target.cut(method.predict(grids[rows]))
+
+        sets |= {name: baseline(name, model.alpha, slice(None)) for name in baselines}
+    if online is not None and plain is not None:
+        sets[ONLINE] = OnlineCalibrator(plain, **online).replay(x, test.y)
+    with warnings.catch_warnings():
         # Too few calibration rows for sets that nobody asked for: their size shows it.
         warnings.simplefilter("ignore", UserWarning)
-        sets[NO_FEATURES] = _without_features(model, parts, supports)
+        sets[NO_FEATURES] = _without_features(model, parts, spaces)
         some = None if groups is None else groups[sample]
-        curves = {OURS: reader.predict(x[sample], alphas, **grouped(some))}
+        curves = {OURS: model.predict(x[sample], alphas, **grouped(some))}
         for name in baselines:
-            at_each = [baseline(name, alpha, grids[sample]) for alpha in alphas]
-            curves[name] = stack_sets(at_each, -1)
+            curves[name] = stack_sets([baseline(name, alpha, sample) for alpha in alphas], -1)
     return Trial(
         test=test,
         alpha=model.alpha,
-        joint=model.joint and len(supports) > 1,
-        steps=[support.step for support in supports],
-        median=median,
+        joint=model.joint and len(spaces) > 1,
+        steps=[space.step for space in spaces],
+        median=model.median(x).numpy(force=True),
         sets={name: one.to("cpu") for name, one in sets.items()},
         alphas=alphas,
         sample=sample,
@@ -97,39 +99,17 @@ def run_trial(
     )
 
 
-def _supports(model: Model, y: np.ndarray) -> list[Support]:
-    """Each target's bounds and step, with room for the rounding that its labels show."""
-    labels = [torch.tensor(column[~np.isnan(column)]) for column in by_target(y)]
-    supports = choose_supports(model.bounds, model.step, len(labels))
-    return [support.rounded_like(y) for support, y in zip(supports, labels, strict=True)]
-
-
-def _baselines_of(
-    model: ConformalRegressor, calibration: LabelledRows, supports: list[Support]
-) -> Callable[[str, float, Tensor], IntervalSet]:
-    """Run the network on the calibration rows once, for every baseline and alpha."""
-    on_grids, known = model._on_grids(), model.quantiles(calibration.inputs)
-
-    def baseline(name: str, alpha: float, grids: Tensor) -> IntervalSet:
-        sets = SUPERVISED[name](on_grids, alpha).calibrate(known, calibration.y).predict(grids)
-        if len(supports) == 1:
-            return supports[0].cut(sets)
-        return stack_sets([support.cut(sets[:, i]) for i, support in enumerate(supports)], 1)
-
-    return baseline
-
-
-def _without_features(model: Model, parts: Parts, supports: list[Support]) -> IntervalSet:
+def _without_features(model: Model, parts: Parts, spaces: list[Space]) -> IntervalSet:
     """One set for all rows, from the labels outside the test part."""
     y = np.concatenate([part.y for part in parts[:2] if isinstance(part, LabelledRows)])
-    alpha = model.alpha / len(supports) if model.joint else model.alpha  # Bonferroni's bound
+    alpha = model.alpha / len(spaces) if model.joint else model.alpha  # Bonferroni's bound
     outputs = []
-    for labels, support in zip(by_target(y), supports, strict=True):
+    for labels, space in zip(by_target(y), spaces, strict=True):
         observed = labels[~np.isnan(labels)]
         if len(observed) < 2:
             one = IntervalSet(torch.tensor([-math.inf]), torch.tensor([math.inf]))
         else:
-            options: Any = {"bounds": support.bounds, "step": support.step}
+            options: Any = {"bounds": space.bounds, "step": space.step}
             one = conformal_set(observed, int(model.k), alpha, model.seed, **options)
         ends = (end.double().expand(len(parts.test), -1) for end in (one.lower, one.upper))
         outputs.append(IntervalSet(*ends))
