@@ -14,9 +14,10 @@ from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.stream import Stream
 from torchcdp.nn import MixtureHead
 from torchcdp.nn.forecaster import Forecaster
+from torchcdp.tabular.fitting import fit_default
 from torchcdp.training import Settings
 from torchcdp.training.checkpoint import Checkpoint, ForeignCheckpoint
-from torchcdp.training.fitting import fit
+from torchcdp.training.fitting import fit, fit_own
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(100, 2))
@@ -39,7 +40,7 @@ def grids(net=None, x=X, y=Y, new=X, seed=0, epochs=2, **settings):
 def held_out(x, y, net=None, **settings):
     forecaster = Forecaster(net)
     stream = Stream(x, y, labelled=True).feeding(forecaster, Schema())
-    return fit(forecaster, stream, 0, Settings(**settings))
+    return fit(forecaster, stream, 0, Settings(**settings), fit_default if net is None else fit_own)
 
 
 def test_the_default_network_finds_the_truth_among_noise_features():

@@ -11,22 +11,20 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp.diagnostics.audit import audit
-from torchcdp.inputs.checks import as_real, as_weights
+from torchcdp.inputs.checks import as_weights
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.groups import as_groups
-from torchcdp.inputs.stream import Stream, labels_of
+from torchcdp.inputs.hashes import digest
+from torchcdp.inputs.nests import join_rows
+from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Nest
-from torchcdp.nn.contract import check_label_shape
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.rules.targets import LabelSummary
-from torchcdp.tabular.ensemble import EnsembleTask, Table
-from torchcdp.tabular.network import as_table, refuse_infinite
 from torchcdp.training.epochs import TrainingRows
-from torchcdp.training.epochs.hashes import digest
 from torchcdp.training.epochs.seeds import reseed, seeded
 from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
-from torchcdp.training.survey import summarise, survey
+from torchcdp.training.survey import survey
 from torchcdp.training.user_network import UserNetworkTask
 
 
@@ -36,7 +34,7 @@ class Fitted(NamedTuple):
     forecaster: Forecaster
     grid: Tensor
     y: Tensor
-    summaries: list[LabelSummary]  # Of each output's training labels, held out or not.
+    summary: LabelSummary  # Of the training labels, held out or not.
     history: list[dict[str, float]]
 
 
@@ -52,25 +50,20 @@ Trainer = Callable[[Forecaster, TrainingRows, Settings], Fitted]
 
 
 def fit(
-    forecaster: Forecaster,
-    stream: Stream,
-    seed: int,
-    settings: Settings,
-    train: Trainer | None = None,
+    forecaster: Forecaster, stream: Stream, seed: int, settings: Settings, train: Trainer
 ) -> Fitted:
     """Train on a labelled stream by `train`, which runs seeded and with gradients on.
 
     Under a process group, every process ends with the same network.
     """
     device = stream.device
-    if not forecaster.is_default:
+    if train is fit_own:
         settings.check_for_own_network()
         if not any(p.requires_grad for p in forecaster.parameters()):
             return _fit_nothing(forecaster, stream, settings)
     stream = stream.feeding(_InPlace(forecaster.cast, forecaster.batch_size), stream.schema)
     rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
     with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
-        train = train or (_fit_default if forecaster.is_default else fit_own)
         fitted = train(forecaster, rows, settings)
     fitted.forecaster.eval().zero_grad()
     return fitted
@@ -80,10 +73,9 @@ def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> 
     """With nothing to train, every row can serve for validation."""
 
     def grids(rows: Stream) -> tuple[Tensor, Tensor]:
-        grid, y = rows.map(lambda batch: (forecaster.infer(batch.x), labels_of(batch)))
+        grid, y = join_rows([result[:2] for result in rows.run(forecaster.infer)])
         if not len(y):
             raise ValueError("fit needs at least one row, got none")
-        check_label_shape(grid.shape[:-1], y)
         return move(grid, stream.device), move(y, stream.device)
 
     training = grids(stream)
@@ -92,39 +84,7 @@ def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> 
         if (validation := validation_stream(stream, settings)) is None
         else grids(validation)
     )
-    return Fitted(forecaster, *held, summarise(training[1]), [])
-
-
-def _fit_default(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
-    x, y, _, weights, indices = rows.collect()
-    x = _checked_table(x)
-    assert y is not None
-    if len(y) < 2:
-        raise ValueError(f"fit needs at least 2 rows, got {len(y)}")
-    subjects = None if rows.subjects is None else rows.subjects[indices]
-    validation = None
-    if (stream := validation_stream(rows.stream, settings)) is not None:
-        held_x, held_y, *_ = stream.collect()
-        held_x = _checked_table(held_x)
-        assert held_y is not None
-        if not len(held_y) or (held_x.shape[1:], held_y.shape[1:]) != (x.shape[1:], y.shape[1:]):
-            raise ValueError(
-                f"validation must have rows like those of x {tuple(x.shape)} and y "
-                f"{tuple(y.shape)}, got {tuple(held_x.shape)} and {tuple(held_y.shape)}"
-            )
-        validation = held_x, held_y
-    audit_rows(x, y, rows, settings)
-    weights = None if weights is None else weights / weights.mean()
-    reseed(rows.seed, device=rows.device)  # Reading may have drawn random numbers.
-    table = Table(x, y, rows.stream.schema.encoding, weights, subjects, validation)
-    task = EnsembleTask(table, rows.device, settings)
-    data = None
-    if needs_identity(settings):
-        data = [digest(x, y, weights, subjects), validation and digest(*validation)]
-    run = Run(task, rows.seed, settings)
-    net, grid, held = task.choose(run.train(data))
-    forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(rows.device)
-    return Fitted(forecaster, as_real(grid, "quantiles"), held, summarise(y), run.history)
+    return Fitted(forecaster, *held, LabelSummary.of(training[1]), [])
 
 
 def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
@@ -147,7 +107,7 @@ def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> F
         task = UserNetworkTask(forecaster, epochs, validation, found.labels, settings)
         run = Run(task, rows.seed, settings)
         run.train(data)
-        return Fitted(forecaster, *task.held_out_grids(), found.summaries, run.history)
+        return Fitted(forecaster, *task.held_out_grids(), found.summary, run.history)
     except BaseException:
         forecaster.load_state_dict(before)
         raise
@@ -171,13 +131,6 @@ def _fresh_modes(settings: Settings, device: torch.device) -> Iterator[Settings]
 def audit_rows(x: Nest, y: Tensor, rows: TrainingRows, settings: Settings) -> None:
     keeps_subjects_apart = rows.subjects is not None or settings.validation is not None
     audit(x, y, rows.stream.schema.encoding, keeps_subjects_apart)
-
-
-def _checked_table(x: Nest) -> Tensor:
-    table = as_table(x).detach()
-    if not table.is_cpu:  # `as_table` does not wait for a device.
-        refuse_infinite(table)
-    return table
 
 
 def validation_stream(stream: Stream, settings: Settings) -> Stream | None:

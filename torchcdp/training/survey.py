@@ -1,17 +1,16 @@
 """What `fit` learns from one pass over the training rows, before it trains."""
 
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcdp import _distributed
+from torchcdp.inputs.hashes import digest
 from torchcdp.inputs.stream import Batch, labels_of
 from torchcdp.rules.targets import LabelSummary
 from torchcdp.training.epochs.base import Epochs, rows_to_sample
-from torchcdp.training.epochs.hashes import digest
 from torchcdp.training.epochs.reservoir import Reservoir
 from torchcdp.training.epochs.seeds import Part, seed_from, seeded
 
@@ -22,19 +21,19 @@ class TrainingLabels(NamedTuple):
     """The same on every process."""
 
     labels: Tensor  # a sample
-    summaries: list[LabelSummary]  # of all labels, for each output
+    summary: LabelSummary  # of all labels
     digest: int | None  # tells data sets apart
 
 
 def survey(epochs: Epochs, with_digest: bool) -> TrainingLabels:
     sample = Reservoir(_SAMPLED_ROWS, seed_from(epochs.seed, Part.SURVEY, _distributed.rank()))
     repeatable = _repeatable_parts(epochs) if with_digest else []
-    summaries: list[list[LabelSummary]] = []  # one entry, unless this process gets no rows
+    summaries: list[LabelSummary] = []  # one entry, unless this process gets no rows
     total = 0
     with seeded(epochs.seed, Part.SURVEY):
         for batch in epochs.survey():
             sample.add(y := labels_of(batch).cpu(), most=rows_to_sample(y))
-            summaries = [_merged([*summaries, summarise(y)])]
+            summaries = [functools.reduce(LabelSummary.merge, [*summaries, LabelSummary.of(y)])]
             if with_digest:
                 # Indices count, since the hold-out goes by them. Rows without any just add up.
                 indices = batch.rows if isinstance(batch.rows, Tensor) else torch.ones_like(y)
@@ -44,20 +43,12 @@ def survey(epochs: Epochs, with_digest: bool) -> TrainingLabels:
     sample.join_processes(epochs.device, shards)
     return TrainingLabels(
         sample.parts()[0][0],
-        _merged(summary for own, _ in everyone for summary in own),
+        functools.reduce(LabelSummary.merge, (summary for own, _ in everyone for summary in own)),
         sum(total for _, total in everyone) if with_digest else None,
     )
 
 
-def summarise(y: Tensor) -> list[LabelSummary]:
-    return [LabelSummary.of(labels) for labels in y.cpu().reshape(len(y), -1).T]
-
-
-def _merged(parts: Iterable[list[LabelSummary]]) -> list[LabelSummary]:
-    parts = list(parts)
-    if len(counts := {len(part) for part in parts}) > 1:
-        raise ValueError(f"y must have the same outputs in every batch, got {sorted(counts)}")
-    return [functools.reduce(LabelSummary.merge, output) for output in zip(*parts, strict=True)]
+summarise = LabelSummary.of
 
 
 def _repeatable_parts(epochs: Epochs) -> list[str]:

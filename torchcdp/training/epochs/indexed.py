@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchcdp import _distributed
 from torchcdp._warnings import warn
+from torchcdp.inputs.hashes import digest, scramble
 from torchcdp.inputs.splits import split_subjects
 from torchcdp.inputs.stream import Batch
 from torchcdp.inputs.types import Nest
 from torchcdp.training.epochs.base import Epochs, default_batch_size, held_count, local_rows
-from torchcdp.training.epochs.hashes import digest, scramble
 from torchcdp.training.epochs.readers import MemoryReader, Reader
 from torchcdp.training.epochs.seeds import Part, reseed, seed_from, seeded
 

@@ -14,10 +14,10 @@ from torch.utils.data import BatchSampler, DataLoader
 from torchcdp import _distributed
 from torchcdp._warnings import warn
 from torchcdp.inputs.errors import rows_from
+from torchcdp.inputs.hashes import digest, row_hashes
 from torchcdp.inputs.nests import leaves, row_counts, take_rows
 from torchcdp.inputs.stream import Batch, Stream, labels_of
 from torchcdp.training.epochs import base
-from torchcdp.training.epochs.hashes import digest, row_hashes
 from torchcdp.training.epochs.reservoir import Reservoir
 from torchcdp.training.epochs.seeds import Part, seed_from
 
