@@ -189,3 +189,40 @@ def test_worst_slab_is_unbiased_when_coverage_ignores_x():
 def test_bad_input_names_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_interval_score_is_winklers_and_charges_a_gap_by_the_nearer_piece(generator):
+    low, width, y = torch.randn(3, 50, generator=generator, dtype=torch.float64)
+    high = low + width.abs()
+    winkler = high - low + 10 * (low - y) * (y < low) + 10 * (y - high) * (y > high)
+    sets = IntervalSet(low[:, None], high[:, None])
+    assert metrics.interval_score(sets, y, 0.2) == pytest.approx(float(winkler.mean()))
+    assert metrics.interval_score(SETS[:1], [1.75], 0.5) == 3 + 4 * 0.25
+    assert metrics.interval_score(SETS[:1], [6], 0.5, step=2) == 3 + 4 * 1
+    assert metrics.interval_score(SETS, Y, 0.5) == math.inf
+    north = IntervalSet(torch.full((3, 1), 350.0), torch.full((3, 1), 370.0), period=360)
+    assert metrics.interval_score(north, [5, 13, -16], 0.5) == 20 + 4 * (0 + 3 + 6) / 3
+
+
+def test_images_of_different_sizes_leave_their_padding_out():
+    small, large = (IntervalSet(torch.zeros(1, n, n, 1), torch.ones(1, n, n, 1)) for n in (1, 2))
+    sets, y = IntervalSet.cat([small, large]), [[[2, NAN], [NAN, NAN]], [[0, 1], [1, 3]]]
+    assert metrics.coverage_by_row(sets, y) == [0, 0.75]
+    assert metrics.coverage_by_output(sets, y) == [[0.5, 1], [1, 0]]
+    assert metrics.pooled_coverage(sets, y) == 0.375
+    assert list(metrics.summary(sets, y).values()) == [0.6, 1, 1, 1, 0]
+    assert metrics.coverage_by_size(sets, y) == {(1, 1): 0.6}
+    assert metrics.coverage_by_group(sets, y, ["a", "b"]) == {"a": 0, "b": 0.75}
+    assert metrics.interval_score(sets, y, 0.5) == pytest.approx(1 + 4 * 3 / 5)
+    low, high = metrics.coverage_interval(sets, y, pooled=True)
+    assert low < 0.375 < high
+
+
+def test_searches_find_the_rows_with_a_low_covered_share(generator):
+    x = torch.rand(800, 1, generator=generator)
+    y = 2.0 * (torch.rand(800, 3, 4, generator=generator) < 0.5 * (x[..., None] > 0.8))
+    y[::7] = NAN
+    sets = IntervalSet(torch.zeros(800, 3, 4, 1), torch.ones(800, 3, 4, 1))
+    worst = metrics.worst_slab_coverage(sets, y, x, directions=2, pooled=True)
+    segment = metrics.worst_segments(sets, y, x, pooled=True)[0]
+    assert [worst, segment["coverage"]] == pytest.approx([0.5, 0.5], abs=0.08)

@@ -85,3 +85,28 @@ def test_mismatched_shapes_are_refused(ax):
         plots.histogram(ax, sets, [1.0])
     with pytest.raises(ValueError, match="each alpha"):
         plots.volume_curve(ax, sets, [0.1])
+
+
+def test_an_arc_across_zero_shows_at_both_edges(ax):
+    sets = IntervalSet(torch.full((2, 1), 300.0), torch.full((2, 1), 400.0), period=360)
+    plots.bands(ax, sets, [0, 1], [-5, 540], color=BLUE)
+    assert ax.get_ylim() == (0, 360)
+    assert (blueness(ax, (0.3, 20), (0.3, 330), (0.3, 100)) > 50).tolist() == [True, True, False]
+    assert ax.collections[-1].get_offsets()[:, 1].tolist() == [355, 180]
+
+
+def test_image_shows_sizes_pieces_and_misses():
+    sets = make(
+        [[[0.0, 2.0], [0.0, NAN]], [[-INF, NAN], [NAN, NAN]]],
+        [[[1.0, 4.0], [1.0, NAN]], [[INF, NAN], [NAN, NAN]]],
+    )
+    axes = Figure().subplots(1, 3)
+    plots.image(axes, sets[None], [[[1.5, 1], [0, NAN]]])
+    size, pieces, missed = (ax.images[-1].get_array().tolist() for ax in axes)
+    assert (size, axes[0].images[0].get_clim()) == ([[3, 1], [6, None]], (0, 3))
+    assert (pieces, missed) == ([[2, 1], [1, None]], [[True, None], [None, None]])
+    assert axes[2].get_title() == "misses: 1 of 3"
+    with pytest.raises(ValueError, match="must list 2 axes"):
+        plots.image(axes, sets)
+    with pytest.raises(ValueError, match="pick one row"):
+        plots.image(axes, sets[0])

@@ -8,8 +8,10 @@ import pytest
 import torch
 
 from torchcdp import IntervalSet
+from torchcdp.sets import split_arcs, stack_sets
 
 NAN, INF = math.nan, math.inf
+HALF_HOURS = torch.arange(48, dtype=torch.float64) / 2
 
 
 @pytest.fixture
@@ -112,3 +114,91 @@ def test_prints_readably(sets):
     assert "and 4 more" in repr(IntervalSet.cat([sets] * 3))
     far = torch.tensor([1e9 + 0.25], dtype=torch.float64)
     assert repr(IntervalSet(far, far + 0.5)) == "IntervalSet([1000000000.2, 1000000000.8])"
+
+
+def test_map_keeps_membership_for_rising_and_falling_functions(sets):
+    assert sets.map(lambda y: 2 * y + 1).tolist() == [[(1, 1), (5, 8)], [(3, 9)], [], [(-INF, INF)]]
+    assert sets.map(torch.neg).tolist() == [[(-3.5, -2), (0, 0)], [(-4, -1)], [], [(-INF, INF)]]
+    assert sets.map(lambda y: np.exp(y.numpy()))[3].tolist() == [(0, INF)]
+    assert sets[0].map(lambda y: y.clamp(min=2)).tolist() == [(2, 3.5)]
+    by_row = sets[:2].map(lambda y: y * torch.tensor([1.0, -1.0]))
+    assert by_row.tolist() == [[(0, 0), (2, 3.5)], [(-4, -1)]]
+
+
+@pytest.mark.parametrize(
+    ("f", "message"),
+    [
+        (torch.log, "gives NaN in row 3"),
+        (lambda y: (y - 2).abs(), "rises and falls in row 0"),
+        (torch.sum, "keep the shape"),
+    ],
+)
+def test_map_refuses_what_it_cannot_follow(sets, f, message):
+    with pytest.raises(ValueError, match=message):
+        sets.map(f)
+
+
+def test_cat_pads_ragged_batches_with_empty_sets(sets):
+    joined = IntervalSet.cat([sets[None, :2], sets[None, 1:2].hull()])
+    assert joined.tolist() == [[[(0, 0), (2, 3.5)], [(1, 4)]], [[(1, 4)], []]]
+    assert joined.contains([[0, 5], [1, NAN]]).tolist() == [[True, False], [True, False]]
+    with pytest.raises(ValueError, match="NaN"):
+        joined.contains([[0, NAN], [1, NAN]])
+
+
+@pytest.fixture
+def arcs():
+    """Random unions of arcs with whole ends on a circle of 24, and which half hours they hold."""
+    generator = torch.Generator().manual_seed(0)
+    lower = torch.randint(-48, 48, (300, 3), generator=generator).double()
+    length = torch.randint(-4, 14, (300, 3), generator=generator)
+    held = ((HALF_HOURS[:, None, None] - lower) % 24 <= length).any(-1).T
+    return IntervalSet.union(lower, lower + length, period=24), held
+
+
+def holds(sets, labels):
+    return sets[:, None].contains(labels[None])
+
+
+def test_arcs_hold_labels_of_any_turn_and_start_in_the_first(arcs):
+    sets, held = arcs
+    for turn in (0, -2, 5):
+        assert torch.equal(holds(sets, HALF_HOURS + 24 * turn), held)
+    assert torch.equal(sets.volume, held[:, 1::2].sum(1).double())
+    assert torch.equal(sets.count_points(), held[:, ::2].sum(1).double())
+    starts = (held & ~held.roll(1, 1)).sum(1)
+    assert torch.equal(sets.count, starts + held.all(1))
+    assert not ((sets.lower < 0) | (sets.lower >= 24)).any()
+    assert sets[held.all(1)][0].tolist() == [(0, 24)]
+    assert torch.equal(holds(split_arcs(sets), HALF_HOURS), held)
+
+
+def test_the_hull_on_a_circle_leaves_out_the_widest_gap(arcs):
+    sets, held = arcs
+    hull = sets.hull()
+    assert (holds(hull, HALF_HOURS) >= held).all()
+    reach = ((HALF_HOURS - HALF_HOURS[:, None]) % 24 * held[:, None]).amax(-1).amin(-1)
+    assert torch.equal(hull.volume, reach.where(~held.all(1), 24))
+
+
+@pytest.mark.parametrize("f", [lambda y: y * math.pi / 12, lambda y: 90.1 - 15 * y, torch.square])
+def test_map_carries_arcs_to_the_new_circle(arcs, f):
+    sets, held = arcs
+    mapped, ends = sets.map(f), f(torch.tensor([0, 24], dtype=torch.float64))
+    assert mapped.period == pytest.approx(float(ends.diff().abs()))
+    assert torch.equal(holds(mapped, f(HALF_HOURS)), held)
+
+
+def test_the_period_stays_with_its_sets(arcs):
+    circle = arcs[0][:4]
+    both = stack_sets([circle, circle.hull()], 1)
+    both = IntervalSet.cat([both[:1], both[1:]]).to(torch.float32)
+    assert repr(both[0, 0]) == repr(circle[0])
+    assert repr(circle[0]).endswith(", period=24)")
+    with pytest.raises(ValueError, match=r"one period, got \[24.0, None\]"):
+        IntervalSet.cat([circle, IntervalSet(circle.lower, circle.upper)])
+    with pytest.raises(ValueError, match="one positive number for all sets"):
+        circle.map(lambda y: y * torch.arange(1, 5))
+    for period in (0, INF, [24, None]):
+        with pytest.raises(ValueError, match="period must be None or one positive number"):
+            IntervalSet(circle.lower, circle.upper, period)

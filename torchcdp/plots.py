@@ -1,7 +1,7 @@
 """Pictures of prediction sets. Each function draws on the matplotlib axes given and returns them.
 
 A zero-length interval is drawn as a marker, and an unbounded one ends in an arrowhead at the edge
-of the view.
+of the view. On a circle the view is one turn, and an arc across zero shows at both its edges.
 """
 
 from __future__ import annotations
@@ -13,12 +13,13 @@ import numpy as np
 
 from torchcdp import metrics
 from torchcdp.inputs.checks import as_real, as_target
-from torchcdp.sets import IntervalSet
+from torchcdp.metrics.hits import sizes
+from torchcdp.sets import IntervalSet, split_arcs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bands", "coverage_curve", "histogram", "horizon", "volume_curve"]
+__all__ = ["bands", "coverage_curve", "histogram", "horizon", "image", "volume_curve"]
 
 
 _DARK, _RED = "#333333", "#d62728"
@@ -32,12 +33,21 @@ def _values(value: Any, name: str, rows: int | None = None) -> np.ndarray:
 
 
 def _ends(sets: IntervalSet) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = (ends.detach().cpu().double().numpy() for ends in (sets.lower, sets.upper))
+    line = split_arcs(sets)
+    lower, upper = (ends.detach().cpu().double().numpy() for ends in (line.lower, line.upper))
     return lower, upper
 
 
-def _view(*groups: np.ndarray) -> tuple[float, float]:
-    """Limits that show the bulk of each group, so that a few outliers do not flatten the rest."""
+def _wrap(sets: IntervalSet, y: np.ndarray) -> np.ndarray:
+    """Labels in the turn that is shown."""
+    return y if sets.period is None else y % sets.period
+
+
+def _view(sets: IntervalSet, y: np.ndarray) -> tuple[float, float]:
+    """Limits that show the bulk of the ends and labels, so that outliers do not flatten it."""
+    if sets.period is not None:
+        return 0.0, sets.period
+    groups = (*_ends(sets), y)
     finite = [group[np.isfinite(group)] for group in groups]
     bulk = [np.quantile(group, [0.01, 0.99]) for group in finite if group.size]
     low, high = (np.min(bulk), np.max(bulk)) if bulk else (0.0, 0.0)
@@ -48,7 +58,7 @@ def _view(*groups: np.ndarray) -> tuple[float, float]:
 def _draw_labels(ax: Axes, sets: IntervalSet, x: np.ndarray, y: np.ndarray) -> None:
     colours = np.where(sets.to("cpu").contains(y).numpy(), _DARK, _RED)
     size = float(np.clip(3000 / len(y), 1.2, 12))
-    ax.scatter(x, y, s=size, c=colours, linewidths=0, zorder=3)
+    ax.scatter(x, _wrap(sets, y), s=size, c=colours, linewidths=0, zorder=3)
 
 
 def bands(
@@ -89,7 +99,7 @@ def bands(
     x = _values(x, "x", len(sets))
     y = np.empty(0) if y is None else _values(y, "y", len(sets))
     lower, upper = _ends(sets)
-    bottom, top = ylim or _view(lower, upper, y)
+    bottom, top = ylim or _view(sets, y)
 
     # Each band reaches halfway to its neighbours.
     places, place = np.unique(x, return_inverse=True)
@@ -152,8 +162,9 @@ def horizon(
         )
     steps, path = np.arange(1 - len(past), len(sets) + 1), np.concatenate([past, y])
     ahead, observed = steps[len(past) :], ~np.isnan(y)
-    bands(ax, sets, ahead, ylim=_view(*_ends(sets), path), color=color)
-    ax.plot(steps, path, color=_DARK, linewidth=1)
+    bands(ax, sets, ahead, ylim=_view(sets, path), color=color)
+    # On a circle, a line between two steps could go the wrong way round.
+    ax.plot(steps, _wrap(sets, path), "." if sets.period is not None else "-", color=_DARK, lw=1)
     if observed.any():
         _draw_labels(ax, sets[observed], ahead[observed], y[observed])
     ax.set(xlim=(steps[0] - 0.5, steps[-1] + 0.5), xlabel="steps ahead")
@@ -180,8 +191,8 @@ def histogram(ax: Axes, sets: IntervalSet, y: Any, *, color: str = "C0") -> Axes
         raise ValueError(f"sets must be a single set of shape (), got {tuple(sets.shape)}")
     y = _values(y, "y")
     lower, upper = _ends(sets)
-    left, right = _view(lower, upper, y)
-    ax.hist(y, bins=80, range=(left, right), color="0.45")
+    left, right = _view(sets, y)
+    ax.hist(_wrap(sets, y), bins=80, range=(left, right), color="0.45")
     style: dict[str, Any] = {
         "color": color,
         "transform": ax.get_xaxis_transform(),
@@ -198,11 +209,75 @@ def histogram(ax: Axes, sets: IntervalSet, y: Any, *, color: str = "C0") -> Axes
     return ax
 
 
+def image(
+    axes: Sequence[Axes], sets: IntervalSet, y: Any = None, *, step: float | None = None
+) -> Sequence[Axes]:
+    """Draw one image's sets: each pixel's size, its number of pieces, and the labels that missed.
+
+    Args:
+        axes: Three axes, or two without labels, as from `figure.subplots(1, 3)`.
+        sets: `(H, W)` or `(1, H, W)`, as from `model.predict(x)[row]`.
+        y: The labels in that shape, if any. They are drawn in grey, a miss in red, and NaN blank.
+        step: Makes size the number of multiples of `step` in a set, in place of its length.
+
+    Returns:
+        `axes`.
+
+    Raises:
+        ValueError: If the shapes or the number of axes do not match.
+    """
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+    from matplotlib.ticker import MaxNLocator
+
+    if len(sets.shape) < 2 or sets.shape[:-2].numel() != 1:
+        raise ValueError(
+            f"sets must have shape (H, W), got {tuple(sets.shape)}; pick one row and one channel "
+            "with sets[row, channel]"
+        )
+    if np.shape(axes) != (needed := 2 if y is None else 3,):
+        raise ValueError(f"axes must list {needed} axes, as from figure.subplots(1, {needed})")
+    sets, shape = sets.to("cpu"), sets.shape[-2:]
+    size, count = (part.detach().numpy().reshape(shape) for part in (sizes(sets, step), sets.count))
+    labels = np.full(shape, np.nan) if y is None else as_real(y, "y").numpy(force=True)
+    if labels.shape not in (shape, sets.shape):
+        raise ValueError(f"y must have the sets' shape {tuple(sets.shape)}, got {labels.shape}")
+    labels = labels.reshape(shape)
+    padding = (count == 0) & np.isnan(labels)
+
+    def draw(ax: Axes, values: np.ndarray, blank: np.ndarray, title: str, **style: Any) -> Any:
+        ax.set(title=title, xticks=[], yticks=[])
+        return ax.imshow(np.ma.masked_where(blank, values), interpolation="nearest", **style)
+
+    def add_scale(ax: Axes, shown: Any, **style: Any) -> None:
+        ax.figure.colorbar(shown, ax.inset_axes((1.03, 0, 0.05, 1)), **style)
+
+    # Matplotlib would leave an infinite size blank, so it goes just past the top of the scale.
+    top = size[np.isfinite(size)].max(initial=0) or 1.0
+    colours = colormaps["viridis"].with_extremes(over=_RED)
+    title = "size" if step is None else "points"
+    shown = draw(axes[0], size.clip(max=2 * top), padding, title, cmap=colours, vmin=0, vmax=top)
+    add_scale(axes[0], shown, extend="max" if np.isinf(size).any() else "neither")
+    slots = sets.lower.shape[-1]
+    colours = colormaps["YlGnBu"].resampled(slots + 1)
+    shown = draw(axes[1], count, padding, "pieces", cmap=colours, vmin=-0.5, vmax=slots + 0.5)
+    add_scale(axes[1], shown, ticks=MaxNLocator(integer=True))
+    if y is not None:
+        observed = ~np.isnan(labels)
+        missed = observed & ~sets.contains(np.nan_to_num(labels).reshape(sets.shape)).numpy()
+        missed = missed.reshape(shape)
+        title = f"misses: {missed.sum():,} of {observed.sum():,}"
+        greys = ListedColormap(colormaps["gray"](np.linspace(0.15, 0.85, 256)))
+        draw(axes[2], _wrap(sets, labels), ~observed, title, cmap=greys)
+        draw(axes[2], missed, ~missed, title, cmap=ListedColormap([_RED]))
+    return axes
+
+
 def _by_alpha(sets: IntervalSet, alpha: Sequence[float]) -> tuple[np.ndarray, list[IntervalSet]]:
     """The target coverages in rising order, and the sets of each."""
-    if len(sets.shape) not in (2, 3) or sets.shape[-1] != len(alpha):
+    if len(sets.shape) < 2 or sets.shape[-1] != len(alpha):
         raise ValueError(
-            f"sets must have shape (n, {len(alpha)}) or (n, H, {len(alpha)}), one column for "
+            f"sets must have shape (n, {len(alpha)}) or (n, ..., {len(alpha)}), one column for "
             f"each alpha, got {tuple(sets.shape)}"
         )
     targets = 1 - np.asarray(alpha, dtype=float)
@@ -217,6 +292,7 @@ def coverage_curve(
     y: Any,
     *,
     joint: bool = False,
+    pooled: bool = False,
     subjects: Any = None,
     **style: Any,
 ) -> Axes:
@@ -224,10 +300,10 @@ def coverage_curve(
 
     Args:
         ax: Where to draw.
-        sets: `(n, alphas)` or `(n, H, alphas)`.
+        sets: `(n, alphas)` or `(n, *shape, alphas)`.
         alpha: Those alphas.
-        y: Labels `(n,)` or `(n, H)`.
-        joint, subjects: As for `metrics.coverage_interval`.
+        y: Labels `(n,)` or `(n, *shape)`.
+        joint, pooled, subjects: As for `metrics.coverage_interval`.
         style: Goes to `Axes.plot`.
 
     Returns:
@@ -237,8 +313,10 @@ def coverage_curve(
         ValueError: If the shapes do not match.
     """
     targets, columns = _by_alpha(sets, alpha)
-    coverages = [(metrics.joint_coverage if joint else metrics.coverage)(c, y) for c in columns]
-    intervals = [metrics.coverage_interval(c, y, joint=joint, subjects=subjects) for c in columns]
+    measure = metrics.pooled_coverage if pooled else metrics.coverage
+    coverages = [(metrics.joint_coverage if joint else measure)(c, y) for c in columns]
+    options: dict[str, Any] = {"joint": joint, "pooled": pooled, "subjects": subjects}
+    intervals = [metrics.coverage_interval(c, y, **options) for c in columns]
     low, high = np.transpose(intervals)
     (line,) = ax.plot(targets, coverages, **{"marker": ".", **style})
     # The edge shows the interval even for a single alpha.
@@ -249,13 +327,19 @@ def coverage_curve(
 
 
 def volume_curve(
-    ax: Axes, sets: IntervalSet, alpha: Sequence[float], *, step: float | None = None, **style: Any
+    ax: Axes,
+    sets: IntervalSet,
+    alpha: Sequence[float],
+    y: Any = None,
+    *,
+    step: float | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw the mean size of the sets against 1 - alpha.
 
     Args:
         ax, sets, alpha, style: As for `coverage_curve`.
-        step: Makes size the number of multiples of `step` in a set, in place of its length.
+        y, step: As for `metrics.mean_volume`.
 
     Returns:
         `ax`.
@@ -264,7 +348,7 @@ def volume_curve(
         ValueError: If the shapes do not match.
     """
     targets, columns = _by_alpha(sets, alpha)
-    volumes = np.array([metrics.mean_volume(column, step=step) for column in columns])
+    volumes = np.array([metrics.mean_volume(column, y, step=step) for column in columns])
     (line,) = ax.plot(targets, volumes, **{"marker": ".", **style})
     unbounded = targets[np.isinf(volumes)]
     if len(unbounded):

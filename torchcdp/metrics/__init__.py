@@ -1,7 +1,8 @@
 """Coverage and size of prediction sets.
 
-Sets have shape `(n,)`, or `(n, H)` for H outputs. Labels have the same shape, and among several
-outputs a NaN label is not observed and is left out. Pick one of several alphas with `sets[..., i]`.
+Sets have shape `(n,)`, or `(n, *shape)` for several outputs. Labels have the same shape, and among
+several outputs a NaN label is not observed and is left out. Pick one of several alphas with
+`sets[..., i]`.
 
 >>> import torch
 >>> from torchcdp import IntervalSet
@@ -13,11 +14,14 @@ outputs a NaN label is not observed and is left out. Pick one of several alphas 
 from torchcdp.metrics.overall import (
     coverage,
     coverage_by_output,
+    coverage_by_row,
     coverage_interval,
+    interval_score,
     joint_coverage,
     mean_count,
     mean_volume,
     median_volume,
+    pooled_coverage,
     summary,
 )
 from torchcdp.metrics.segments import coverage_by_group, coverage_by_size, worst_segments
@@ -27,12 +31,15 @@ __all__ = [
     "coverage",
     "coverage_by_group",
     "coverage_by_output",
+    "coverage_by_row",
     "coverage_by_size",
     "coverage_interval",
+    "interval_score",
     "joint_coverage",
     "mean_count",
     "mean_volume",
     "median_volume",
+    "pooled_coverage",
     "summary",
     "worst_segments",
     "worst_slab_coverage",

@@ -13,53 +13,69 @@ from torchcdp.sets import IntervalSet
 
 
 def checked(sets: IntervalSet) -> IntervalSet:
-    """Sets `(n,)` or `(n, H)`, on the CPU."""
-    if len(sets.shape) not in (1, 2) or 0 in sets.shape or sets.shape[1:] == (1,):
+    """Sets `(n,)` or `(n, *shape)`, on the CPU."""
+    if not sets.shape or 0 in sets.shape or sets.shape[1:] == (1,):
         raise ValueError(
-            f"sets must have shape (n,) with n >= 1, or (n, H) for H >= 2 outputs, got "
+            f"sets must have shape (n,) with n >= 1, or (n, *shape) for several outputs, got "
             f"{tuple(sets.shape)}; pick one of several levels with sets[..., i]"
         )
-    return IntervalSet(sets.lower.detach().cpu(), sets.upper.detach().cpu())
+    return IntervalSet(sets.lower.detach().cpu(), sets.upper.detach().cpu(), sets.period)
 
 
 def sizes(sets: IntervalSet, step: float | None) -> Tensor:
     """Each set's length, or with a step its number of lattice points."""
-    sets = checked(sets)
     return sets.volume.double() if step is None else sets.count_points(step)
 
 
-def hits(sets: IntervalSet, y: Any) -> Tensor:
-    """In the sets' shape: 1 where a set holds its label, 0 where not, NaN where there is none."""
-    sets = checked(sets)
+def labels_for(sets: IntervalSet, y: Any) -> Tensor:
+    """Float64 labels in the shape of checked sets. Among several outputs, some may be NaN."""
     if len(sets.shape) == 1:
         y = as_target(y).cpu()
         if len(y) != len(sets):
             raise ValueError(
                 f"y must have one value for each of the {len(sets)} sets, got {len(y)}"
             )
-        return sets.contains(y).double()
-    y = as_real(y, "y").detach().cpu()
+        return y
+    y = as_real(y, "y").detach().cpu().double()
     if y.shape != sets.shape:
         raise ValueError(
             f"y must have one value for each set, shape {tuple(sets.shape)}, got "
             f"{tuple(y.shape)}; pick one of several levels with sets[..., i]"
         )
-    missing = y.isnan()
-    if missing.all():
+    if y.isnan().all():
         raise ValueError("y must hold at least one observed label, but all are NaN")
-    y = y.masked_fill(missing, 0)
-    check_finite(y, "y")
-    return sets.contains(y).double().masked_fill(missing, math.nan)
+    check_finite(y.masked_fill(y.isnan(), 0), "y")
+    return y
+
+
+def without_padding(sets: IntervalSet, y: Any) -> IntervalSet:
+    """Checked sets. With labels, all but the padding: the empty sets whose label is NaN."""
+    sets = checked(sets)
+    if y is None:
+        return sets
+    padding = labels_for(sets, y).isnan() & (sets.count == 0)
+    return sets[~padding] if padding.any() else sets
+
+
+def hits(sets: IntervalSet, y: Any) -> Tensor:
+    """In the sets' shape: 1 where a set holds its label, 0 where not, NaN where there is none."""
+    sets = checked(sets)
+    y = labels_for(sets, y)
+    return sets.contains(y.nan_to_num()).double().masked_fill(y.isnan(), math.nan)
+
+
+def row_shares(sets: IntervalSet, y: Any) -> Tensor:
+    """`(n,)`: the share of a row's observed labels that are in their sets; NaN if it has none."""
+    return hits(sets, y).reshape(len(sets), -1).nanmean(1)
 
 
 def row_hits(sets: IntervalSet, y: Any) -> Tensor:
     """`(n,)`: 1 where all of a row's observed labels are in their sets; NaN if it has none."""
-    found = hits(sets, y).reshape(len(sets), -1)
-    return (found != 0).all(1).double().masked_fill(found.isnan().all(1), math.nan)
+    return row_shares(sets, y).floor()
 
 
 def effective_rows(found: Tensor, subjects: Any) -> float:
-    """How many independent rows the hits `(n,)` or `(n, H)` are worth.
+    """How many independent rows the hits `(n, *shape)` are worth.
 
     That is the number whose binomial variance equals the variance between subjects, or between
     rows if there are no subjects. It is never taken to exceed the rows.
@@ -79,13 +95,14 @@ def effective_rows(found: Tensor, subjects: Any) -> float:
     return min(share * (1 - share) / variance, rows) if variance else fewest
 
 
-def hits_of_one_output(sets: IntervalSet, y: Any, metric: str) -> Tensor:
-    """`hits` `(n,)`, for a metric that has no meaning across outputs."""
-    found = hits(sets, y)
-    if found.ndim > 1:
+def hits_to_search(sets: IntervalSet, y: Any, pooled: bool, metric: str) -> Tensor:
+    """`row_shares`, for a metric that searches the rows. Several outputs must be pooled."""
+    found = row_shares(sets, y)
+    if len(sets.shape) > 1 and not pooled:
         raise ValueError(
-            f"{metric} searches one output at a time, as each may fail on other rows: "
-            "pass sets[:, h] and y[:, h], without the rows that lack that label"
+            f"{metric} searches one output at a time, as each may fail on other rows: pass "
+            "sets[:, h] and y[:, h], without the rows that lack that label, or pooled=True to "
+            "search each row's covered share"
         )
     return found
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import check_alpha, check_count
-from torchcdp.metrics.hits import checked, hits, hits_of_one_output, sizes, wilson_interval
+from torchcdp.metrics.hits import checked, hits, hits_to_search, sizes, wilson_interval
 from torchcdp.sets import IntervalSet
 
 if TYPE_CHECKING:
@@ -63,10 +63,10 @@ def coverage_by_size(
     """
     if bins < 1:
         raise ValueError(f"bins must be at least 1, got {bins}")
-    found = hits(sets, y)
+    sets, found = checked(sets), hits(sets, y)
     observed = found.isfinite()
     found, size = found[observed], sizes(sets, step)[observed]
-    rounding = _rounding(checked(sets))[observed] if step is None else torch.zeros_like(size)
+    rounding = _rounding(sets)[observed] if step is None else torch.zeros_like(size)
     # A set goes to the next bin only if it exceeds this bin's largest by more than rounding.
     ranks = [math.ceil(i * len(size) / bins) - 1 for i in range(1, bins)]
     last = size.argsort()[ranks]
@@ -87,7 +87,13 @@ def _rounding(sets: IntervalSet) -> Tensor:
 
 
 def worst_segments(
-    sets: IntervalSet, y: Any, x: Any, count: int = 3, *, confidence: float = 0.95
+    sets: IntervalSet,
+    y: Any,
+    x: Any,
+    count: int = 3,
+    *,
+    confidence: float = 0.95,
+    pooled: bool = False,
 ) -> list[dict[str, Any]]:
     """The segments of a table whose coverage is most surely low.
 
@@ -96,27 +102,29 @@ def worst_segments(
     are widened to hold for all the segments at once (Bonferroni's bound).
 
     Args:
-        sets: `(n,)`.
-        y: Labels `(n,)`.
+        sets, y: `(n,)`, or with `pooled` `(n, *shape)`.
         x: The rows' columns: a pandas, polars or Arrow table, or an array `(n, d)`.
         count: The most segments to return.
         confidence: How often all the intervals hold.
+        pooled: Whether coverage is that of `pooled_coverage`.
 
     Returns:
         Dicts of `column`, `segment` (in words), `rows`, `coverage`, and its interval `low` and
         `high`, lowest coverage first. Empty if no segment has enough rows.
 
     Raises:
-        ValueError: As `coverage` does, for several outputs, or if `x` has another length.
+        ValueError: As `coverage` does, for several outputs without `pooled`, or if `x` has
+            another length.
     """
     import pandas as pd
 
-    found = hits_of_one_output(sets, y, "worst_segments").numpy()
+    found = hits_to_search(sets, y, pooled, "worst_segments").numpy()
     count, confidence = check_count(count, "count"), check_alpha(confidence, "confidence")
     x = x.numpy(force=True) if isinstance(x, Tensor) else x
     frame = x.to_pandas() if hasattr(x, "to_pandas") else pd.DataFrame(x)
     if len(frame) != len(found):
         raise ValueError(f"x must have a row for each of the {len(found)} sets, got {len(frame)}")
+    frame, found = frame[~np.isnan(found)], found[~np.isnan(found)]
     segments: list[dict[str, Any]] = [
         {"column": name, "segment": words, "rows": len(rows), "coverage": float(found[rows].mean())}
         for name, column in frame.items()

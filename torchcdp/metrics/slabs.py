@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import as_real, check_finite
-from torchcdp.metrics.hits import hits_of_one_output
+from torchcdp.metrics.hits import hits_to_search
 from torchcdp.sets import IntervalSet
 
 
 def worst_slab_coverage(
-    sets: IntervalSet, y: Any, x: Any, *, share: float = 0.1, directions: int = 1000, seed: int = 0
+    sets: IntervalSet,
+    y: Any,
+    x: Any,
+    *,
+    share: float = 0.1,
+    directions: int = 1000,
+    seed: int = 0,
+    pooled: bool = False,
 ) -> float:
     """Coverage in the slab `a <= v . x <= b` that looks worst.
 
@@ -21,24 +28,26 @@ def worst_slab_coverage(
     sets with exact conditional coverage score 1 - alpha on average, not less.
 
     Args:
-        sets: `(n,)`.
-        y: Labels `(n,)`.
+        sets, y: `(n,)`, or with `pooled` `(n, *shape)`.
         x: Numeric features `(n, d)`.
         share: The least share of the rows in a slab.
         directions: How many v to try.
         seed: Decides the quarter and the directions.
+        pooled: Whether coverage is that of `pooled_coverage`.
 
     Returns:
         The coverage of the measuring rows in that slab.
 
     Raises:
-        ValueError: As `coverage` does, for several outputs, or if the rows are too few.
+        ValueError: As `coverage` does, for several outputs without `pooled`, or if the rows are
+            too few.
     """
-    covered = hits_of_one_output(sets, y, "worst_slab_coverage")
+    covered = hits_to_search(sets, y, pooled, "worst_slab_coverage")
     x = as_real(x, "x").detach().cpu().double()
     check_finite(x, "x")
     if x.ndim == 0 or len(x) != len(covered):
         raise ValueError(f"x must have shape ({len(covered)}, d), got {tuple(x.shape)}")
+    x, covered = x[~covered.isnan()], covered[~covered.isnan()]
     if not 0 < share <= 1:
         raise ValueError(f"share must be in (0, 1], got {share}")
     if directions < 1:
