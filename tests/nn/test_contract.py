@@ -129,7 +129,7 @@ CHANGES = [
 
 @pytest.mark.parametrize("finish", CONVERSIONS)
 def test_the_loss_does_not_work_out_the_grid(monkeypatch, finish):
-    monkeypatch.delattr(MixtureHead, "grid")
+    monkeypatch.delattr(MixtureHead, "_grid")
     net = Net(finish=finish)
     assert ConformalRegressor(net).loss(X, Y) == net.heads_own()
 

@@ -10,19 +10,31 @@ import torch
 from torch import Tensor
 
 _FEWEST_ROWS = 20
+_MOST_LABELS = 4096
 _CERTAIN = 4.0  # standard errors that a pattern must stand out by
 
 
-def doubt_about(grid: Tensor, y: Tensor, levels: Tensor | None = None) -> str | None:
-    """Why unsorted grids (B, n) or (B, H, n) do not look like quantiles of the labels, or None.
+def doubt_about(
+    grid: Tensor, y: Tensor, levels: Tensor | None = None, period: float | None = None
+) -> str | None:
+    """Why unsorted grids (B, *shape, n) do not look like quantiles of the labels, or None.
 
     >>> doubt_about(torch.tensor([[0.2, 0.7, 0.1]]).repeat(30, 1), torch.zeros(30))[:42]
     'the outputs of net look like probabilities'
     """
-    known = ~y.isnan().flatten().cpu()
-    grid, y = grid.flatten(0, -2).cpu().double()[known], y.flatten().cpu().double()[known]
+    known = (~y.isnan()).flatten().nonzero()[:, 0]
+    if len(known) > _MOST_LABELS:  # A fixed stride could keep to one column of an image.
+        golden = torch.arange(_MOST_LABELS, device="cpu").double() * (math.sqrt(5) - 1) / 2 % 1
+        known = known[(golden * len(known)).long()]
+    grid = grid.flatten(0, -2)[known.to(grid.device)].cpu().double()
+    y = y.flatten()[known].cpu().double()
     if len(y) < _FEWEST_ROWS:
         return None
+    if period is None and _are_angles_in_another_turn(grid, y):
+        return (
+            "net gives angles within [-pi, pi], but some labels lie in another turn, so sets may "
+            "be too large; give the model period=2 * math.pi"
+        )
     if grid.shape[1] == 2:
         starts_at_median = levels is not None and abs(float(levels[0]) - 0.5) < 0.2
         if starts_at_median or not _is_mean_and_spread(grid[:, 0], grid[:, 1], y):
@@ -41,6 +53,16 @@ def doubt_about(grid: Tensor, y: Tensor, levels: Tensor | None = None) -> str | 
     return (
         f"the outputs of net look like {looks}, not quantiles, so sets may be too large; {remedy}"
     )
+
+
+def _are_angles_in_another_turn(grid: Tensor, y: Tensor) -> bool:
+    """Labels beyond +-pi miss their grids, as all must, but hit them once they are wrapped."""
+    beyond = y.abs() > math.pi
+    if grid.abs().max() > math.pi or beyond.sum() < 5:
+        return False
+    wrapped = (y[beyond, None] + math.pi) % math.tau - math.pi
+    low, high = grid[beyond].aminmax(dim=1, keepdim=True)
+    return _share((low <= wrapped) & (wrapped <= high)) > 0.8
 
 
 def _is_mean_and_spread(first: Tensor, second: Tensor, y: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """Last layers without parameters, which turn a model's usual output into a grid."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import torch
@@ -8,19 +9,21 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchcdp.dp.grids import default_levels
-from torchcdp.inputs.checks import as_real, check_choice
+from torchcdp.inputs.checks import as_real, check_choice, check_flag
 from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.types import Values
+from torchcdp.nn.base import QUANTILES, Head
+from torchcdp.nn.circle import Period, nearest_turn, neighbouring_turns
 from torchcdp.nn.constants import Constant
-from torchcdp.nn.contract import QUANTILES, Head
 from torchcdp.nn.distributions import interpolate
 from torchcdp.nn.losses import observed, widened
+from torchcdp.nn.outputs import prediction_in
 
 Spread = Literal["sigma", "log_sigma", "variance", "log_variance", "softplus"]
 
 
 class FromPoint(Head):
-    """For a model that predicts one number an output: `(B,)`, `(B, 1)` or `(B, H)`.
+    """For a model that predicts one number an output: `(B,)`, `(B, 1)` or `(B, *shape)`.
 
     Each set is the prediction plus or minus one calibrated distance, as in split conformal
     prediction on absolute errors. The loss is the squared error.
@@ -43,7 +46,7 @@ class FromPoint(Head):
 
 
 class FromGaussian(Head):
-    """For a model that predicts a mean and a spread: `(B, 2)`, `(B, H, 2)`, or a pair of tensors.
+    """For a model that predicts a mean and a spread: `(B, *shape, 2)`, or a pair of tensors.
 
     The grid holds the normal distribution's quantiles, and the loss is its negative
     log-likelihood.
@@ -51,6 +54,7 @@ class FromGaussian(Head):
     Args:
         spread: What the second number is: the standard deviation `"sigma"`, `"log_sigma"`,
             `"variance"`, `"log_variance"`, or a number whose `"softplus"` is sigma.
+        channels_first: For `(B, 2, *shape)`, as a convolution gives.
 
     Raises:
         ValueError: If `spread` is none of these.
@@ -61,9 +65,10 @@ class FromGaussian(Head):
 
     needs_scaling = True
 
-    def __init__(self, spread: Spread = "sigma") -> None:
+    def __init__(self, spread: Spread = "sigma", *, channels_first: bool = False) -> None:
         super().__init__()
         self.spread = check_choice(spread, "spread", get_args(Spread))
+        self.channels_first = check_flag(channels_first, "channels_first")
 
     def extra_repr(self) -> str:
         return f"spread={self.spread!r}"
@@ -73,7 +78,8 @@ class FromGaussian(Head):
         if isinstance(features, (tuple, list)) and len(features) == 2:
             parts = torch.broadcast_tensors(*[_per_output(part, takes) for part in features])
             features = torch.stack(parts, -1)
-        features = _per_output(features, takes, last=2)
+        else:
+            features = _per_output(features, takes, 2, self.channels_first)
         mean, spread = widened(features).unbind(-1)
         return torch.stack([mean, self._sigma(spread)], -1)
 
@@ -99,9 +105,13 @@ class FromGaussian(Head):
         error = (observed(y, mean) - mean) / usable
         return error.square() / 2 + usable.log() + math.log(2 * math.pi) / 2 + F.relu(-sigma)
 
+    def _losses_on_circle(self, raw: Tensor, y: Tensor, period: Period) -> Tensor:
+        turns = neighbouring_turns(nearest_turn(y, raw[..., 0], period), period)
+        return -(-self.label_losses(raw, turns)).logsumexp(0)
+
 
 class FromBins(Head):
-    """For a classifier over bins of the target, which gives logits `(B, bins)` or `(B, H, bins)`.
+    """For a classifier over bins of the target, which gives logits `(B, *shape, bins)`.
 
     Each bin's probability is spread evenly over it. The loss is the cross-entropy, for which a
     label beyond the edges counts in the nearest bin.
@@ -109,6 +119,7 @@ class FromBins(Head):
     Args:
         edges: The increasing edges of the bins, `(bins + 1,)`, or `(H, bins + 1)` if they differ
             between the outputs. A bin holds its lower edge.
+        channels_first: For logits `(B, bins, *shape)`, as a convolution gives.
 
     Raises:
         ValueError: If the edges are not finite and increasing.
@@ -117,7 +128,7 @@ class FromBins(Head):
     2.0
     """
 
-    def __init__(self, edges: Values) -> None:
+    def __init__(self, edges: Values, *, channels_first: bool = False) -> None:
         super().__init__()
         values = as_real(edges, "edges").cpu().double()
         if values.ndim not in (1, 2) or values.shape[-1] < 2:
@@ -127,10 +138,12 @@ class FromBins(Head):
         if not (values.isfinite().all() and (values.diff() > 0).all()):
             raise ValueError("edges must be finite and strictly increasing")
         self.edges = Constant(values.squeeze(0))
+        self.channels_first = check_flag(channels_first, "channels_first")
 
     def raw(self, features: Tensor) -> Tensor:
         *outputs, edges, _ = self.edges.halves.shape
-        logits = _per_output(features, f"FromBins with {edges} edges takes logits", last=edges - 1)
+        takes = f"FromBins with {edges} edges takes logits"
+        logits = _per_output(features, takes, edges - 1, self.channels_first)
         if outputs and list(logits.shape[1:-1]) != outputs:
             raise ValueError(
                 f"FromBins has edges for {outputs[0]} outputs, got logits {tuple(logits.shape)}"
@@ -138,8 +151,12 @@ class FromBins(Head):
         return widened(logits)
 
     def grid(self, raw: Tensor) -> Tensor:
+        return self._block(raw, raw.shape[1:-1], slice(None))
+
+    def _block(self, raw: Tensor, shape: Sequence[int], outputs: slice) -> Tensor:
         cdf = F.pad(for_float64(raw).double().softmax(-1).cumsum(-1), (1, 0))
-        edges = self.edges.value.to(cdf.device).expand_as(cdf)
+        edges = self.edges.value.to(cdf.device)
+        edges = (edges if edges.ndim == 1 else edges[outputs]).expand_as(cdf)
         levels = move(default_levels(QUANTILES), cdf.device)
         return interpolate(levels.expand(*cdf.shape[:-1], -1), cdf, edges)
 
@@ -148,15 +165,28 @@ class FromBins(Head):
         bins = move((y[..., None] >= inner).sum(-1), raw.device)
         return -raw.log_softmax(-1).gather(-1, bins[..., None])[..., 0]
 
+    def _losses_on_circle(self, raw: Tensor, y: Tensor, period: Period) -> Tensor:
+        edges = self.edges.value.to(y.device)
+        # Rounding the turns down, and not to the nearest, keeps a label on the lowest edge there.
+        turns = ((y - edges[..., 0]) / period).floor()
+        inside = y - period * turns <= edges[..., -1]
+        nearest = nearest_turn(y, (edges[..., 0] + edges[..., -1]) / 2, period)
+        return self.label_losses(raw, torch.where(inside, y - period * turns, nearest))
 
-def _per_output(values: Any, takes: str, last: int | None = None) -> Tensor:
-    """Check `(B,)` or `(B, H)`, with a further axis of size `last` if given. Drop an H of 1."""
-    if isinstance(values, Tensor):
-        if last is None and values.ndim == 3:
-            values = values.squeeze(2)
-        axes = values.ndim - (last is not None)
-        if axes in (1, 2) and (last is None or values.shape[-1] == last):
-            return values.squeeze(1) if axes == 2 else values
-    shapes = "(B,) or (B, H)" if last is None else f"(B, {last}) or (B, H, {last})"
+
+def _per_output(
+    output: Any, takes: str, last: int | None = None, channels_first: bool = False
+) -> Tensor:
+    """Check `(B, *shape)`, with a further axis of size `last` if given. Drop a shape of (1,)."""
+    values = prediction_in(output)
+    if isinstance(values, Tensor) and values.ndim > (last is not None):
+        moved = values.movedim(1, -1) if channels_first else values
+        if last is None and moved.ndim == 3:
+            moved = moved.squeeze(2)
+        if last is None or moved.shape[-1] == last:
+            return moved.squeeze(1) if moved.ndim - (last is not None) == 2 else moved
+    shapes = "(B,) or (B, *shape)"
+    if last is not None:
+        shapes = f"(B, {last}) or (B, *shape, {last}), or with channels_first (B, {last}, *shape)"
     got = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
     raise ValueError(f"{takes} of shape {shapes}, got {got}")

@@ -13,16 +13,19 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import (
+    ComposeTransform,
     Distribution,
     Independent,
     MixtureSameFamily,
     TransformedDistribution,
+    VonMises,
 )
 from torch.special import ndtr, ndtri
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.checks import holds_data
 from torchcdp.inputs.devices import float64_device, for_float64, move
+from torchcdp.nn.circle import Period, nearest_turn, neighbouring_turns
 from torchcdp.nn.losses import widened
 
 _MESH = 193  # points at which a CDF is worked out
@@ -31,29 +34,40 @@ _ROUNDS = 4  # each makes the mesh about a hundred times finer around a sharp pe
 
 
 def label_shape(distribution: Distribution) -> tuple[int, ...]:
-    """The shape of the labels that it forecasts: (B,) or (B, H)."""
-    shape = _scalar(distribution).batch_shape
+    """The shape (B, *shape) of the labels that it forecasts."""
+    shape = scalar(distribution).batch_shape
     return tuple(shape[:1] if shape[1:] == (1,) else shape)
 
 
-def losses(distribution: Distribution, y: Tensor) -> Tensor:
+def losses(distribution: Distribution, y: Tensor, period: Period | None = None) -> Tensor:
     """The negative log-likelihood of each label, finite where that is NaN."""
-    scalar = _scalar(distribution)
-    like = widened(_a_parameter(scalar))
-    labels = y.to(like.dtype).to(like.device).view(scalar.batch_shape)
-    if y.ndim > 1:
-        inside = _from_line(_support(scalar), torch.zeros_like(labels))[0].detach()
-        labels = torch.where(labels.isnan(), inside, labels)
-    return -widened(scalar.log_prob(labels)).view(y.shape)
+    distribution = scalar(distribution)
+    like, support = widened(_a_parameter(distribution)), _support(distribution)
+    _check_period(distribution, period)
+    labels = y.reshape(distribution.batch_shape)
+    if wraps := period is not None and not _is_angle(distribution):
+        middle = _middle(distribution, like.new_zeros(labels.shape))
+        labels = neighbouring_turns(nearest_turn(labels, middle, period), period)
+    labels = labels.to(like.dtype).to(like.device)
+    if wraps or y.ndim > 1:
+        usable = support.check(labels) if wraps else ~labels.isnan()
+        inside = _from_line(support, torch.zeros_like(labels))[0].detach()
+        labels = torch.where(usable, labels, inside)
+    log_density = widened(distribution.log_prob(labels))
+    if wraps:
+        missing = move(y.isnan(), like.device).reshape(distribution.batch_shape)
+        log_density = log_density.masked_fill(~usable & ~missing, -math.inf).logsumexp(0)
+    return -log_density.reshape(y.shape)
 
 
-def quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
-    """The float64 grid (B, n) or (B, H, n) at `levels` (n,)."""
-    scalar = _scalar(distribution)
-    device = _a_parameter(scalar).device
+def quantiles(distribution: Distribution, levels: Tensor, period: float | None = None) -> Tensor:
+    """The float64 grid (B, *shape, n) at `levels` (n,)."""
+    distribution = scalar(distribution)
+    _check_period(distribution, period)
+    device = _a_parameter(distribution).device
     dtype = torch.float64 if float64_device(device) == device else torch.float32
-    grid = _quantiles(scalar, move(levels.to(dtype), device))
-    return for_float64(grid).double().reshape(*label_shape(scalar), len(levels))
+    grid = _quantiles(distribution, move(levels.to(dtype), device), period is not None)
+    return for_float64(grid).double().reshape(*label_shape(distribution), len(levels))
 
 
 def interpolate(points: Tensor, knots: Tensor, values: Tensor) -> Tensor:
@@ -65,12 +79,13 @@ def interpolate(points: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return values.gather(-1, above - 1).lerp(values.gather(-1, above), share)
 
 
-def _scalar(distribution: Distribution) -> Distribution:
+def scalar(distribution: Distribution) -> Distribution:
+    """The distribution of each label, with `Independent` looked through."""
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist
-    if distribution.event_shape or len(distribution.batch_shape) not in (1, 2):
+    if distribution.event_shape or not distribution.batch_shape:
         raise ValueError(
-            "a distribution from net must have a scalar event and a batch shape of (B,) or (B, H), "
+            "a distribution from net must have a scalar event and a batch shape of (B, *shape), "
             f"but {type(distribution).__name__} has the event shape "
             f"{tuple(distribution.event_shape)} and the batch shape "
             f"{tuple(distribution.batch_shape)}; return each output's own distribution"
@@ -78,7 +93,53 @@ def _scalar(distribution: Distribution) -> Distribution:
     return distribution
 
 
-def _quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
+def _von_mises(distribution: Distribution) -> VonMises | None:
+    """The distribution, or its components, if they are `VonMises`."""
+    parts = getattr(distribution, "component_distribution", distribution)
+    return parts if isinstance(parts, VonMises) else None
+
+
+def _is_angle(distribution: Distribution) -> bool:
+    """Whether it is built on `VonMises`, so that its density repeats with each turn."""
+    for name in ("base_dist", "component_distribution"):
+        if isinstance(inner := getattr(distribution, name, None), Distribution):
+            return _is_angle(inner)
+    return isinstance(distribution, VonMises)
+
+
+def _check_period(distribution: Distribution, period: Period | None) -> None:
+    if period is not None and _von_mises(distribution) and abs(period - math.tau) > 1e-2:
+        raise ValueError(
+            f"VonMises is in radians, but period is {period}; give labels in radians and "
+            "period=2 * math.pi, or rescale it by a TransformedDistribution"
+        )
+
+
+def _angle_quantiles(distribution: Distribution, wanted: Tensor, on_circle: bool) -> Tensor:
+    """The quantiles of `VonMises`, or of a mixture of them, within one turn.
+
+    On a circle that turn is around the heaviest component. On a line it is [-pi, pi], where the
+    distribution's own samples lie.
+    """
+    parts = _von_mises(distribution)
+    assert parts is not None
+    location, concentration = (
+        p.reshape(*wanted.shape[:-1], -1, 1) for p in (parts.loc, parts.concentration)
+    )
+    centre = torch.zeros_like(location[..., 0, :]) if not on_circle else location[..., 0, :]
+    if on_circle and isinstance(distribution, MixtureSameFamily):
+        shares = distribution.mixture_distribution.probs.expand_as(location[..., 0])
+        centre = location[..., 0].gather(-1, shares.argmax(-1, keepdim=True))
+    # A wrapped Cauchy distribution's quantiles: dense at each mode, yet all round the circle.
+    half = torch.linspace(-1, 1, _MESH, dtype=wanted.dtype, device=wanted.device) * math.pi / 2
+    offsets = 2 * torch.atan2(half.sin() * concentration.rsqrt().clamp_max(1), half.cos())
+    points = nearest_turn((location + offsets).flatten(-2), centre, math.tau)
+    mesh = torch.cat([centre - math.pi, points, centre + math.pi], -1).sort(-1).values
+    cdf, _ = _cdf(distribution, torch.distributions.constraints.real, mesh)
+    return interpolate(wanted, cdf, mesh)
+
+
+def _quantiles(distribution: Distribution, levels: Tensor, on_circle: bool) -> Tensor:
     """Quantiles (*batch, n), by the most exact way that the distribution offers."""
     wanted = levels.expand(*distribution.batch_shape, -1)
     try:
@@ -90,9 +151,15 @@ def _quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
     except NotImplementedError:
         pass
     distribution = _unchecked(distribution, levels.dtype)
+    if _von_mises(distribution):
+        return _angle_quantiles(distribution, wanted, on_circle)
+    if isinstance(distribution, TransformedDistribution) and _is_angle(distribution):
+        # Its density has no finite integral over the line. The sort undoes a falling transform.
+        grid = _quantiles(distribution.base_dist, levels, on_circle)
+        return _at(ComposeTransform(distribution.transforms), grid).sort(-1).values
     support = _support(distribution)
     if isinstance(distribution, MixtureSameFamily) and not support.is_discrete:
-        mesh, cdf = _mixture_cdf(distribution, _mesh_levels(levels))
+        mesh, cdf = _mixture_cdf(distribution, _mesh_levels(levels), on_circle)
         return _invert(mesh, cdf, wanted)
     mesh, cdf = _refined_cdf(distribution, support, _mesh_levels(levels))
     if support.is_discrete:
@@ -101,9 +168,11 @@ def _quantiles(distribution: Distribution, levels: Tensor) -> Tensor:
     return _at(lambda line: _from_line(support, line)[0], _invert(mesh, cdf, wanted))
 
 
-def _mixture_cdf(mixture: MixtureSameFamily, levels: Tensor) -> tuple[Tensor, Tensor]:
+def _mixture_cdf(
+    mixture: MixtureSameFamily, levels: Tensor, on_circle: bool
+) -> tuple[Tensor, Tensor]:
     """A mesh of all components' quantiles, which misses no narrow mode, and the CDF on it."""
-    parts = _quantiles(mixture.component_distribution, levels)
+    parts = _quantiles(mixture.component_distribution, levels, on_circle)
     mesh = parts.flatten(-2).sort(-1).values
     scores, cdf = ndtri(levels).expand_as(parts[..., 0, :]), torch.zeros_like(mesh)
     shares = mixture.mixture_distribution.probs

@@ -2,12 +2,14 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchcdp import _distributed
 from torchcdp.dp.grids import default_levels
@@ -17,14 +19,11 @@ from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn import intake
-from torchcdp.nn.contract import (
-    as_row_weights,
-    check_label_shape,
-    find_heads,
-    grid_of,
-    loss_of,
-    may_be_scaled,
-)
+from torchcdp.nn.base import BLOCK_LABELS, as_row_weights, check_label_shape
+from torchcdp.nn.circle import Period, around_mean
+from torchcdp.nn.contract import blocks_of, find_heads, grid_of, loss_of, run
+from torchcdp.nn.deferred import Deferred
+from torchcdp.nn.forecast import Forecast, LazyForecast
 from torchcdp.nn.losses import pinball_loss
 from torchcdp.nn.network import Network, network_class
 from torchcdp.nn.warp import centre_and_spread
@@ -32,18 +31,6 @@ from torchcdp.storage.file import pack, unpack
 
 _MODES = threading.RLock()
 _MODERATE = 10.0  # Labels within this factor of unit size are easy to learn as they are.
-
-
-class Forecast:
-    """One batch's grids, of `shape` `(B, *label shape, n)`, to be read a block at a time."""
-
-    def __init__(self, grid: Tensor) -> None:
-        self.shape, self.device = grid.shape, grid.device
-        self._grid = grid[:, None] if grid.ndim == 2 else grid.flatten(1, -2)
-
-    def grid(self, rows: slice | None = None, outputs: slice = slice(None)) -> Tensor:
-        """The grids `(rows, outputs, n)` of one block, or by default of the whole batch."""
-        return self._grid if rows is None else self._grid[rows, outputs]
 
 
 class Forecaster(nn.Module):
@@ -73,6 +60,7 @@ class Forecaster(nn.Module):
         # The centre and the spread that take the outputs to the target's units: two numbers, or
         # two lists with a number for each output.
         self.scale: list[Any] | None = None
+        self.period: float | None = None  # The model sets it, if the labels lie on a circle.
         self.grid_shape: list[int] | None = None  # Of one row, when the network last ran.
         # Empty, but moved by .to(device): a network that is built or loaded later goes there too.
         self.register_buffer("follows_device", torch.zeros(0, dtype=torch.uint8), persistent=False)
@@ -110,62 +98,91 @@ class Forecaster(nn.Module):
     def cast(self, x: Nest) -> Nest:
         return intake.cast(self.net, x)
 
-    def adapt(self, labels: Tensor, x: Nest, y: Tensor, device: torch.device) -> None:
+    def adapt(
+        self, labels: Tensor, x: Nest, y: Tensor, device: torch.device, ragged: bool = False
+    ) -> None:
         """Before training, fit the output to the training `labels`; x and y are one batch.
 
         A head takes its own scale. Other outputs are scaled here, unless they are already in the
         target's units. Running the network also checks its output, and builds lazy layers.
+        Labels (n, H) get a scale for each output, unless they are `ragged`: rows of different
+        lengths, padded with NaN. All others share one.
         """
         heads = find_heads(self)
         for head in heads:
-            head.adapt(labels)
+            if self.period is None:
+                head.adapt(labels)
+            else:
+                head._adapt_on_circle(labels, self.period)
         self.scale = None
-        grid, y = self.infer(x).cpu().double(), y.cpu()
-        check_label_shape(grid.shape[:-1], y)
+        forecast = self.forecast(x)
+        check_label_shape(forecast.shape[:-1], y)
         with _evaluating(self), torch.no_grad():
-            if not may_be_scaled(self._network(), x):
-                return
-        centre, spread = centre_and_spread(labels)
+            output = run(self._network(), x, "always")
+        if isinstance(output, Distribution) or not all(head.needs_scaling for head in heads):
+            return
+        labels = labels.flatten() if ragged or labels.ndim > 2 else labels
+        centre, spread = centre_and_spread(around_mean(labels, self.period))
         # An adapter's input means the target itself, so that is kept wherever training can cope.
         if (
-            heads
+            (heads or isinstance(output, Deferred))
             and (centre.abs() < _MODERATE).all()
             and (spread.log().abs() < math.log(_MODERATE)).all()
         ):
             return
-        scaled = centre[..., None] + spread[..., None] * grid
-        with_scale, without = (pinball_loss(g, y, self.grid_levels) for g in (scaled, grid))
+        scale = torch.stack([centre, spread]).cpu()
+        some = slice(None, None, min(y[0].numel(), math.ceil(y.numel() / BLOCK_LABELS)))
+        grid = forecast.grid(slice(None), some).cpu().double()
+        y = y.cpu().reshape(len(y), -1)[:, some]
+        loss = partial(pinball_loss, y=y, levels=self.grid_levels, period=self.period)
+        scales = _for_outputs(scale, forecast.shape[1:-1])
+        without, with_scale = loss(grid), loss(_scaled(grid, scales, some))
+        if self.period is not None:  # On a circle, an untrained output may lie well by chance.
+            with_scale = with_scale.minimum(loss(_scaled(0 * grid, scales, some)))
         # Processes may see different batches, so the first one decides.
         if _distributed.gather_objects(not without < 0.8 * with_scale, device)[0]:
-            self.scale = [centre.tolist(), spread.tolist()]
+            self.scale = scale.tolist()
 
     def forward(self, x: Nest) -> Tensor:
-        """Map a batch to quantiles (B, n) or (B, H, n) in the target's units."""
-        grid = grid_of(self._network(), x, self.levels)
-        if self.scale is None:
-            return grid
-        grid = for_float64(grid).double()
-        centre, spread = self._scale_like(grid)[..., None]
-        return centre + spread * grid
+        """Map a batch to quantiles (B, *shape, n) in the target's units."""
+        grid = grid_of(run(self._network(), x), self.levels, self.period)
+        return self._in_target_units(grid, grid.shape[1:-1])
 
     def infer(self, x: Nest) -> Tensor:
         """The grid in evaluation mode, in at least float32, on a device where the DP can run."""
         with _evaluating(self), torch.no_grad():
-            grid = for_float64(as_real(self(x), "quantiles").detach())
-        if not torch.compiler.is_compiling() and self.grid_shape != list(grid.shape[1:]):
-            self.grid_shape = list(grid.shape[1:])
+            grid = _for_the_dp(self(x))
+        self._note_shape(grid.shape)
         return grid
 
     def forecast(self, x: Nest) -> Forecast:
-        """As `infer`, for a caller that reads the grids a block at a time."""
-        return Forecast(self.infer(x))
+        """As `infer`, but a large batch's grids are worked out only as blocks of them are read."""
+        if torch.compiler.is_compiling():
+            return Forecast(self.infer(x))
+        with _evaluating(self), torch.no_grad():
+            output = run(self._network(), x, "if_large")
+            if (blocks := blocks_of(output, self.levels, self.period)) is None:
+                grid = grid_of(output, self.levels, self.period)
+                forecast = Forecast(_for_the_dp(self._in_target_units(grid, grid.shape[1:-1])))
+            else:
+                shape, read = blocks
+
+                @torch.no_grad()
+                def block(rows: slice, outputs: slice) -> Tensor:
+                    grid = read(rows, outputs)
+                    return _for_the_dp(self._in_target_units(grid, shape[1:], outputs))
+
+                forecast = LazyForecast(shape, block)
+        self._note_shape(forecast.shape)
+        return forecast
 
     def loss(self, x: Nest, y: Tensor, weights: Values | None = None) -> Tensor:
         """The network's mean loss for float64 labels."""
+        period: Period | None = self.period
         if self.scale is not None:
-            centre, spread = self._scale_like(y)
-            y = (y - centre) / spread
-        return loss_of(self._network(), x, y, as_row_weights(weights, y), self.levels)
+            centre, spread = _for_outputs(self._scale_like(y), y.shape[1:])
+            y, period = (y - centre) / spread, None if period is None else period / spread
+        return loss_of(self._network(), x, y, as_row_weights(weights, y), self.levels, period)
 
     def get_extra_state(self) -> Tensor:
         kind, config = "identity" if isinstance(self.net, nn.Identity) else "own", None
@@ -202,6 +219,19 @@ class Forecaster(nn.Module):
         self.scale = saved["scale"]
         self.grid_shape = saved["grid_shape"]
 
+    def _note_shape(self, shape: torch.Size) -> None:
+        if not torch.compiler.is_compiling() and self.grid_shape != list(shape[1:]):
+            self.grid_shape = list(shape[1:])
+
+    def _in_target_units(
+        self, grid: Tensor, shape: Sequence[int], outputs: slice | None = None
+    ) -> Tensor:
+        """Apply the scale to the grids of labels of this shape a row, or to a block of them."""
+        if self.scale is None:
+            return grid
+        grid = for_float64(grid).double()
+        return _scaled(grid, _for_outputs(self._scale_like(grid), shape), outputs)
+
     def _scale_like(self, like: Tensor) -> Tensor:
         scale = torch.tensor(self.scale, dtype=torch.float64, device="cpu")
         return move(scale, like.device)
@@ -210,6 +240,26 @@ class Forecaster(nn.Module):
         if self.net is None:
             raise RuntimeError("the model has no network yet: call fit first, or pass net=")
         return self.net
+
+
+def _for_outputs(scale: Tensor, shape: Sequence[int]) -> Tensor:
+    """The centre and the spread, (2,) or (2, *shape), for labels of this shape a row."""
+    if scale.ndim == 1 or scale.shape[1:] == shape:
+        return scale
+    # A network that was trained on sequences of one length: later steps take the last one's scale.
+    steps = torch.arange(math.prod(shape), device=scale.device).clamp_max(scale.shape[1] - 1)
+    return scale[:, steps].view(2, *shape)
+
+
+def _scaled(grid: Tensor, scale: Tensor, outputs: slice | None) -> Tensor:
+    if outputs is not None and scale.ndim > 1:
+        scale = scale.flatten(1)[:, outputs]
+    centre, spread = scale[..., None]
+    return centre + spread * grid
+
+
+def _for_the_dp(grid: Tensor) -> Tensor:
+    return for_float64(as_real(grid, "quantiles").detach())
 
 
 @contextmanager

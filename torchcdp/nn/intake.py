@@ -15,13 +15,13 @@ def frame_use(net: nn.Module | None) -> FrameUse:
     """Here and below, None stands for the default network before `fit` has built it."""
     if net is None or isinstance(net, nn.Identity):
         return "columns" if net is None else "values"
-    return first.frame_use if isinstance(first := _first_layer(net), Network) else "numbers"
+    return first.frame_use if isinstance(first := first_layer(net), Network) else "numbers"
 
 
 def batch_size(net: nn.Module | None, device: torch.device) -> int:
     if net is None:
         return 2**14
-    if isinstance(first := _first_layer(net), Network):
+    if isinstance(first := first_layer(net), Network):
         return first.batch_size(device)
     if first_parameter(net) is not None:
         return 2**11 if device.type == "cpu" else 2**9
@@ -33,7 +33,7 @@ def cast(net: nn.Module | None, x: Nest) -> Nest:
     """Floats take the parameters' type, and so do whole numbers bound for a linear layer."""
     if net is None:
         return x
-    if isinstance(first := _first_layer(net), Network):
+    if isinstance(first := first_layer(net), Network):
         return first.cast(x)
     if (parameter := first_parameter(net, floating=True)) is None:
         return x
@@ -57,6 +57,6 @@ def unwrapped(net: nn.Module) -> nn.Module:
     return next(plain_modules(net))[2]
 
 
-def _first_layer(net: nn.Module) -> nn.Module:
+def first_layer(net: nn.Module) -> nn.Module:
     net = unwrapped(net)
-    return _first_layer(net[0]) if isinstance(net, nn.Sequential) and len(net) else net
+    return first_layer(net[0]) if isinstance(net, nn.Sequential) and len(net) else net

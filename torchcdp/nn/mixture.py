@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchcdp.nn.circle import neighbouring_turns
+
 MIN_LOG_SCALE, MAX_LOG_SCALE = -6.0, 1.0
 _PROBES = 96  # Points at which the CDF is evaluated, at most, unless that is under two a component.
 
@@ -41,9 +43,17 @@ def log_mass(
     return terms.maximum(terms.detach().amax(-1, keepdim=True) - 25).logsumexp(-1)
 
 
-def losses(parts: tuple[Tensor, Tensor, Tensor], start: Tensor, width: Tensor) -> Tensor:
-    """The negative log-likelihood (*) of each label's interval, per unit of its width."""
-    return width.log() - log_mass(*parts, start, width)
+def losses(
+    parts: tuple[Tensor, Tensor, Tensor], start: Tensor, width: Tensor, turn: Tensor | None = None
+) -> Tensor:
+    """The negative log-likelihood (*) of each label's interval, per unit of its width.
+
+    On a circle, the mass one `turn` below and above the interval counts too.
+    """
+    if turn is None:
+        return width.log() - log_mass(*parts, start, width)
+    starts = neighbouring_turns(start.expand(parts[0].shape[:-1]), turn, reach=1)
+    return width.log() - log_mass(*parts, starts, width).logsumexp(0)
 
 
 def quantiles(weight: Tensor, location: Tensor, scale: Tensor, n: int) -> Tensor:
