@@ -17,6 +17,7 @@ class GridLevels:
         self.levels = None if levels is None else _check_levels(levels)
         self._span = None if self.levels is None else float(self.levels[-1] - self.levels[0])
         self._places = None if self.levels is None else _equal_mass_places(self.levels)
+        self.even = self._places is None  # Whether the cells have equal mass already.
 
     def edges(self, grid: Tensor) -> Tensor:
         """The edges of equal-mass cells; an evenly spaced grid is that already."""
