@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcdp._warnings import warn
 from torchcdp.diagnostics.shift import MAX_WIDTH
+from torchcdp.diagnostics.subjects import is_subject_id, ranks, subject_columns
 from torchcdp.inputs.notices import DataWarning, listed, quoted
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _MIN_ROWS = 30  # With fewer, any of these patterns may be chance.
 _MAX_CELLS = 2_000_000  # The rows are thinned out to this, so that the audit takes little time.
 _MAX_OUTPUTS = 4  # Comparing each column with each step of a long horizon would be slow.
+_MAX_CODED_OUTPUTS = 64  # Each output is searched for codes alone, and an image has too many.
 
 
 def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool = False) -> None:
@@ -37,46 +39,63 @@ def audit(x: Any, y: Tensor, encoding: "Encoding | None", subjects_given: bool =
     columns = list(_columns(x[rows].detach().cpu().double().numpy(), encoding)) if is_table else []
     numbers = {name: values for name, kind, values in columns if kind == "number"}
 
-    def warn_of(names: list[str], text: str, override: dict[str, Any]) -> None:
+    def warn_of(
+        names: list[str], text: str, override: dict[str, Any], noun: str = "column"
+    ) -> None:
         if names:
             shown = listed(names if encoding is None else map(quoted, names))
-            warn(DataWarning(f"column {shown} {text}", names, override))
+            warn(DataWarning(f"{noun} {shown} {text}", names, override))
 
     counters = [name for name, values in numbers.items() if _is_row_counter(values)]
     text = "counts the rows, so new rows will lie outside its range; drop it if it is an identifier"
     warn_of(counters, text, {"drop": counters})
 
-    ranks = [(target, _ranks(target)) for target in labels[:_MAX_OUTPUTS]]
+    targets = [(target, ranks(target)) for target in labels[:_MAX_OUTPUTS]]
     copies = [
         name
         for name, values in numbers.items()
-        if name not in counters and any(_leaks_target(values, *pair) for pair in ranks)
+        if name not in counters and any(_leaks_target(values, *pair) for pair in targets)
     ]
     text = "gives the target away; drop it unless it is known when you predict"
     warn_of(copies, text, {"drop": copies})
 
-    places = {f"column {quoted(n) if encoding else n}": values for n, values in numbers.items()}
-    places["the target"] = labels.ravel()
+    # The commands know the target's name; here it is None, or an output's index.
+    outputs = (
+        {None: labels[0]} if len(labels) == 1 else dict(enumerate(labels[:_MAX_CODED_OUTPUTS]))
+    )
+    places: dict[Any, np.ndarray] = {**numbers, **outputs}
     if codes := {p: code for p, v in places.items() if (code := _missing_code(v)) is not None}:
+        shown = {name: f"column {quoted(name) if encoding else name}" for name in numbers}
         found = (
-            f"{c:.10g} in {p} ({np.mean(places[p] == c):.0%} of rows)" for p, c in codes.items()
+            f"{c:.10g} in {shown.get(p, 'the target')} ({np.mean(places[p] == c):.0%} of rows)"
+            for p, c in codes.items()
         )
         message = (
             f"a far, repeated value looks like a code for missing: {listed(found)}; "
             "if it is one, make those cells missing"
         )
-        names = [name for name, place in zip(numbers, places, strict=False) if place in codes]
-        values = sorted({int(code) if code.is_integer() else code for code in codes.values()})
-        warn(DataWarning(message, names, {"missing": values}))
+        missing = {p: [int(code) if code.is_integer() else code] for p, code in codes.items()}
+        warn(DataWarning(message, [p for p in codes if p in numbers], {"missing": missing}))
 
-    if encoding is not None and not subjects_given:
-        subjects = [n for n, kind, v in columns if _is_subject_id(kind, v, labels[0])][:1]
+    if subjects_given or not columns:
+        return
+    advice = (
+        "If new rows come from new subjects, their sets will be too small: keep each subject's "
+        "rows on one side of every split, and pass"
+    )
+    ids = (
+        n for n, kind, v in columns if kind in ("number", "text") and is_subject_id(v, labels[0])
+    )
+    if encoding is not None and (name := next(ids, None)) is not None:
+        text = "looks like a subject, such as a patient, with several rows each"
+        warn_of([name], f"{text}. {advice} the column to fit as `subjects`", {"by": name})
+    elif subjects := subject_columns(np.stack([values for *_, values in columns], 1), labels[0]):
         text = (
-            "looks like a subject, such as a patient, with several rows each. If new rows come "
-            "from new subjects, their sets will be too small: keep each subject's rows on one "
-            "side of every split, and pass the column to fit as `subjects`"
+            f"repeat together in groups of about {subjects[1]} rows with like targets, so the rows "
+            f"seem to share subjects, such as patients. {advice} each row's subject to fit as "
+            "`subjects`"
         )
-        warn_of(subjects, text, {"by": "".join(subjects)})
+        warn_of([columns[j][0] for j in subjects[0]], text, {}, "columns")
 
 
 def _sample(rows: int, width: int) -> Any:
@@ -113,22 +132,16 @@ def _is_row_counter(values: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all() or np.ptp(values) < 3 * len(values))
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Ranks, with equal values sharing their mean rank."""
-    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (counts.cumsum() - counts / 2)[place]
-
-
 def _leaks_target(values: np.ndarray, target: np.ndarray, target_ranks: np.ndarray) -> bool:
     """Whether the column is the target up to units, a monotone function and rounding."""
     known = np.isfinite(values) & np.isfinite(target)
     if known.sum() < max(_MIN_ROWS, len(values) / 2):
         return False
-    ranks, others = _ranks(values[known]), target_ranks if known.all() else _ranks(target[known])
-    if ranks.std() == 0 or others.std() == 0:
+    own, others = ranks(values[known]), target_ranks if known.all() else ranks(target[known])
+    if own.std() == 0 or others.std() == 0:
         return False
     # Features that leak nothing, such as yesterday's price, reach 0.999.
-    return bool(abs(np.corrcoef(ranks, others)[0, 1]) > 0.9999)
+    return bool(abs(np.corrcoef(own, others)[0, 1]) > 0.9999)
 
 
 def _missing_code(values: np.ndarray) -> float | None:
@@ -152,24 +165,3 @@ def _missing_code(values: np.ndarray) -> float | None:
         ):
             return code
     return None
-
-
-def _is_subject_id(kind: str, values: np.ndarray, target: np.ndarray) -> bool:
-    """Many small groups that explain much of the target, though their order explains nothing."""
-    known = np.isfinite(values) & np.isfinite(target)
-    values, target = values[known], target[known]
-    if kind not in ("number", "text") or not (values == values.round()).all():
-        return False
-    _, group, sizes = np.unique(values, return_inverse=True, return_counts=True)
-    if len(sizes) < _MIN_ROWS:
-        return False
-    # Subjects have a few rows each, and like numbers of them, unlike towns or makes of car.
-    usual = np.median(sizes)
-    if not 2 <= usual <= max(50, len(sizes)) or sizes.max() > 5 * usual:
-        return False
-    ranks = _ranks(target)
-    means = np.bincount(group, ranks) / sizes
-    within = np.square(ranks - means[group]).sum() / (len(ranks) - len(sizes))
-    # Along a measurement such as age, neighbouring groups have like means.
-    unordered = np.square(np.diff(means)).mean() > means.var()
-    return bool(within < 0.5 * ranks.var() and unordered)
