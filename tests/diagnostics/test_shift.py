@@ -114,7 +114,7 @@ def test_what_is_not_a_table_is_ignored(batches):
 def test_summaries_add_up():
     x = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) + 9
     x[:20, 0] = torch.nan
-    total = ColumnStats.of(x[:20]).cpu() + ColumnStats.of(x[20:]).cpu()
+    total = ColumnStats.of(x[:20].numpy()) + ColumnStats.of(x[20:].numpy())
     for found, truth in (
         (total.low, np.nanmin),
         (total.mean, np.nanmean),
@@ -149,3 +149,25 @@ def test_rows_on_a_gpu_are_compared_without_waiting_for_it():
         with pytest.warns(ShiftWarning, match="column 1 is outside"), seen.comparing() as note:
             note(new)
     assert record.syncs == record.uploads == []
+    assert len(record.calls) <= 4, record.calls  # One uploads the limits, in the first call only.
+
+
+def test_a_gpu_counts_as_the_host_does():
+    generator = torch.Generator().manual_seed(0)
+    rows = torch.rand(100, 3, generator=generator) * torch.tensor([1, 0, torch.nan])
+    own = limits.Limits([ColumnStats.of(rows.numpy())], [])
+    new = torch.cat([rows, 2 * torch.randn(100, 3, generator=generator)])
+    new[-3:] = torch.tensor([[torch.nan], [torch.inf], [-torch.inf]])
+    with torch.device("meta"):  # as a default device, which must not matter
+        found = own.from_device(200, own.count_on_device(new).numpy())
+    np.testing.assert_array_equal(found, own.count(new.numpy()))
+
+
+def test_appended_rows_add_to_the_earlier_ones():
+    seen, rows = Seen(), torch.rand(100, 1, generator=torch.Generator().manual_seed(0))
+    for batch in rows, rows + 9:
+        with seen.learning("calibrate", append=True) as note:
+            note(batch)
+    with seen.comparing() as note:
+        note(rows)
+    assert seen.to_json()["calibrate"]["rows"] == 200

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -29,35 +29,44 @@ class Limits:
         self._seen = seen = reduce(ColumnStats.__add__, stages)
         self.width, self._columns = seen.width, columns
         # Calibrating on rows with gaps makes them usual, however many training rows had none.
-        missing = np.max([1 - stage.filled.numpy() / stage.rows for stage in stages], 0)
+        missing = np.max([1 - stage.filled / stage.rows for stage in stages], 0)
         # Given the rows seen, the chance of an anomaly in an exchangeable row is Beta(a, b). In
         # these (2, d) arrays, row 0 is for missing cells, and row 1 for values out of range.
         self._rates = np.stack([missing, 0 * missing])
         self._a = self._rates * seen.rows + [[1], [2]]
-        self._b = np.stack([(1 - missing) * seen.rows, seen.filled.numpy() - 1]).clip(0)
+        self._b = np.stack([(1 - missing) * seen.rows, seen.filled - 1]).clip(0)
         self._enough = self._b >= _MIN_ROWS
         self._ends = _ends(seen)
-        self._device_ends: dict[torch.device, Tensor] = {}
+        self._device_edges: dict[torch.device, Tensor] = {}
 
-    def count(self, x: Tensor) -> Any:
+    def count(self, x: np.ndarray) -> np.ndarray | int:
         """(3, d): the cells of the rows (n, d) that are missing, outside the range, and far out.
 
-        On the CPU this is a NumPy array, which is quicker on few rows, or just 0 without anomalies.
+        Without anomalies it is just 0, which is quicker on few rows.
         """
-        values: Any
-        if on_cpu := x.device.type == "cpu":
-            values, ends = (x.float() if x.dtype == torch.bfloat16 else x).numpy(), self._ends
-        else:
-            if x.device not in self._device_ends:
-                single = torch.from_numpy(self._ends).float()
-                self._device_ends[x.device] = move(single, x.device)
-            values, ends = x, self._device_ends[x.device]  # type: ignore[assignment]
-        inside = (values >= ends[0]) & (values <= ends[1])
-        if on_cpu and inside.all():
+        ends = self._ends
+        if (inside := (x >= ends[0]) & (x <= ends[1])).all():
             return 0
-        missing, far = values != values, (values < ends[2]) | (values > ends[3])
-        counts = [cells.sum(0) for cells in (missing, ~(inside | missing), far)]
-        return np.array(counts) if on_cpu else torch.stack(counts)
+        missing, far = x != x, (x < ends[2]) | (x > ends[3])
+        return np.array([cells.sum(0) for cells in (missing, ~(inside | missing), far)])
+
+    def count_on_device(self, x: Tensor) -> Tensor:
+        """(5, d) in two launches: the cells below none of five edges. `from_device` reads it."""
+        if x.device not in self._device_edges:
+            with np.errstate(over="ignore"):
+                low, high, far_low, far_high = self._ends.astype(np.float32)
+            upper = np.stack([high, far_high])
+            # No cell is above an infinite end, and no cell reaches NaN.
+            above = np.where(upper < np.inf, np.nextafter(upper, np.float32(np.inf)), np.nan)
+            edges = [np.full_like(low, -np.inf), low, far_low, *above]
+            self._device_edges[x.device] = move(torch.from_numpy(np.float32(edges)), x.device)
+        return (x[:, None] >= self._device_edges[x.device]).sum(0, dtype=torch.int32)
+
+    @staticmethod
+    def from_device(rows: int, reaching: np.ndarray) -> np.ndarray:
+        """What `count` gives, from the `count_on_device` of so many rows."""
+        filled, low, far_low, above, far_above = reaching.astype(np.int64)
+        return np.stack([rows - filled, filled - low + above, filled - far_low + far_above])
 
     def describe_excess(self, rows: int, counts: np.ndarray) -> Iterator[str]:
         """Describe the columns whose `counts` over so many new `rows` are too high."""
@@ -94,9 +103,9 @@ def _ends(seen: ColumnStats) -> np.ndarray:
     deviations from the mean to the further end: about 4 widths for a normal column, and hundreds
     for a log-normal one. Nothing is far from a constant column, or outside an empty one.
     """
-    low, high, mean = seen.low.numpy(), seen.high.numpy(), seen.mean.numpy()
+    low, high, mean = seen.low, seen.high, seen.mean
     with np.errstate(all="ignore"):
-        deviations = np.maximum(high - mean, mean - low) / seen.variance.sqrt().numpy()
+        deviations = np.maximum(high - mean, mean - low) / np.sqrt(seen.variance)
         margin = np.where(high > low, (high - low) * np.maximum(1, deviations / 2) ** 3, np.inf)
         rounding = np.maximum(abs(low), abs(high)) * np.finfo(np.float32).eps
         ends = np.stack([low - rounding, high + rounding, low - margin, high + margin])

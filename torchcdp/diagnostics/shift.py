@@ -19,14 +19,17 @@ from torch import Tensor
 
 from torchcdp._distributed import gather_objects
 from torchcdp._warnings import warn
+from torchcdp.diagnostics.downloads import Download, as_numpy
 from torchcdp.diagnostics.limits import Limits
+from torchcdp.diagnostics.reuse import RowSketch, identifying_parts
 from torchcdp.diagnostics.statistics import ColumnStats
-from torchcdp.inputs.notices import listed
+from torchcdp.inputs.notices import DataWarning, listed
 
 if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
 MAX_WIDTH = 2000  # Anything wider is a signal or an image, not a table.
+_CHUNK_CELLS = 2**18
 
 # Inside `summed`, each model's running comparison.
 _running: ContextVar[dict[Limits, "_Comparison"] | None] = ContextVar("running", default=None)
@@ -46,8 +49,6 @@ def summed() -> Iterator[None]:
     finally:
         _running.reset(token)
     for comparison in running.values():
-        if not comparison.has_arrived():
-            torch.accelerator.synchronize()
         comparison.report()
 
 
@@ -57,25 +58,23 @@ class _Comparison:
     def __init__(self, limits: Limits) -> None:
         self._limits, self._rows = limits, 0
         self._counts: Any = 0  # (3, d) after the first anomaly
-        self._from_device: list[Tensor] = []
+        self._downloads: list[tuple[int, Download]] = []
 
     def add(self, values: Tensor | None) -> None:
         if values is None or values.shape[1] != self._limits.width:
             return
         self._rows += len(values)
-        counts = self._limits.count(values)
-        if isinstance(counts, Tensor):
-            # This copy does not wait for the GPU. Until it has arrived, its place holds -1.
-            place = torch.full(counts.shape, -1, pin_memory=counts.is_cuda)
-            self._from_device.append(place.copy_(counts, non_blocking=True))
+        if values.is_cpu:
+            self._counts = self._counts + self._limits.count(as_numpy(values))
         else:
-            self._counts = self._counts + counts
+            self._downloads.append((len(values), Download([self._limits.count_on_device(values)])))
 
     def has_arrived(self) -> bool:
-        return all(counts.min() >= 0 for counts in self._from_device)
+        return all(download.has_arrived() for _, download in self._downloads)
 
     def report(self) -> None:
-        counts = sum((part.numpy() for part in self._from_device), self._counts)
+        parts = (Limits.from_device(rows, *own.arrays()) for rows, own in self._downloads)
+        counts = sum(parts, self._counts)
         if np.ndim(counts) and (faults := list(self._limits.describe_excess(self._rows, counts))):
             message = (
                 "the new rows differ from those that the model has seen, so their sets may cover "
@@ -85,25 +84,69 @@ class _Comparison:
             warn(message, ShiftWarning)
 
 
+class _Notes:
+    """The column statistics and the sketch of some rows, worked out on the host."""
+
+    def __init__(self, sketching: bool) -> None:
+        self._sketching = sketching
+        self.stats: dict[int, ColumnStats] = {}  # by the number of columns
+        self.sketch = RowSketch()
+        self._pending: deque[tuple[Download, Download]] = deque()
+
+    def add(self, table: Tensor | None, x: Any, y: Tensor | None) -> None:
+        rows = []
+        if self._sketching and y is not None and y.numel():
+            rows = identifying_parts(y, len(y)) + identifying_parts(x, len(y))
+        self._pending.append((Download([] if table is None else [table]), Download(rows)))
+        self.take_in(wait=False)
+
+    def take_in(self, wait: bool) -> None:
+        while self._pending and (wait or all(own.has_arrived() for own in self._pending[0])):
+            tables, rows = (download.arrays() for download in self._pending.popleft())
+            for (table,) in _chunks(tables):
+                new = ColumnStats.of(table)
+                old = self.stats.get(new.width)
+                self.stats[new.width] = new if old is None else old + new
+            for y, *parts in _chunks(rows):
+                self.sketch += RowSketch.of(y, parts)
+
+
+def _chunks(matrices: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    """The same rows of each, few enough that a whole table as one batch takes little memory."""
+    if matrices:
+        size = 1 + _CHUNK_CELLS // sum(matrix.shape[1] for matrix in matrices)
+        for top in range(0, len(matrices[0]), size):
+            yield [matrix[top : top + size] for matrix in matrices]
+
+
 class Seen:
-    """What a model has seen in `fit` and `calibrate`. It ignores all but 2-D float tensors."""
+    """What a model has seen in `fit` and `calibrate`.
+
+    It knows the columns of 2-D float tensors, and a sample of the training rows of any x.
+    """
 
     def __init__(self, encoding: "Encoding | None" = None) -> None:
         self._columns = [] if encoding is None else encoding.columns
         self._starts = [] if encoding is None else encoding.starts
         self._stages: dict[str, ColumnStats] = {}
+        self._trained_on = RowSketch()
         self._unreported: deque[_Comparison] = deque()
         self._set_limits()
 
     @classmethod
     def from_json(cls, saved: dict[str, Any] | None, encoding: "Encoding | None") -> "Seen":
-        seen = cls(encoding)
-        seen._stages = {stage: ColumnStats.from_json(part) for stage, part in (saved or {}).items()}
+        seen, parts = cls(encoding), dict(saved or {})
+        if "trained_on" in parts:
+            seen._trained_on = RowSketch.from_json(parts.pop("trained_on"))
+        seen._stages = {stage: ColumnStats.from_json(part) for stage, part in parts.items()}
         seen._set_limits()
         return seen
 
     def to_json(self) -> dict[str, Any]:
-        return {stage: stats.to_json() for stage, stats in self._stages.items()}
+        saved: dict[str, Any] = {stage: stats.to_json() for stage, stats in self._stages.items()}
+        if len(self._trained_on.hashes):
+            saved["trained_on"] = self._trained_on.to_json()
+        return saved
 
     @contextmanager
     def learning(
@@ -111,39 +154,45 @@ class Seen:
         stage: Literal["fit", "calibrate"],
         shared: bool = False,
         device: torch.device | None = None,
-    ) -> Iterator[Callable[[Any], None]]:
-        """Give a function that takes in batches; they replace the stage's earlier rows.
+        append: bool = False,
+    ) -> Iterator[Callable[..., None]]:
+        """Give a function that takes in each batch's x and y, and warn of rows that `fit` saw.
 
-        With `shared`, every process of the group must be here, each with its own rows and
-        the `device` that it works on.
+        The batches replace the stage's earlier rows, unless `append`. With `shared`, every process
+        of the group must be here, each with its own rows and the `device` that it works on.
         """
-        by_width: dict[int, ColumnStats] = {}
-
-        def note(x: Any) -> None:
-            if (values := self._column_values(x)) is not None:
-                new, old = ColumnStats.of(values), by_width.get(values.shape[1])
-                by_width[values.shape[1]] = new if old is None else old + new
-
-        yield note
-        shards = [stats.cpu() for stats in by_width.values()]
-        if shared:
-            shards = [stats for shard in gather_objects(shards, device) for stats in shard]
-        self._stages.pop(stage, None)
+        notes = _Notes(sketching=stage == "fit" or len(self._trained_on.hashes) > 0)
+        yield lambda x, y=None: notes.add(self._column_values(x), x, y)
+        notes.take_in(wait=True)
+        shards = gather_objects(notes, device) if shared else [notes]
+        parts = [stats for shard in shards for stats in shard.stats.values()]
+        if (earlier := self._stages.pop(stage, None)) and append:
+            parts.append(earlier)
         # Batches of several widths are padded sequences, whose columns have no meaning.
-        if len({stats.width for stats in shards}) == 1:
-            self._stages[stage] = reduce(ColumnStats.__add__, shards)
+        if len({stats.width for stats in parts}) == 1:
+            self._stages[stage] = reduce(ColumnStats.__add__, parts)
         self._set_limits()
+        sketch = reduce(RowSketch.__add__, (shard.sketch for shard in shards))
+        if stage == "fit":
+            self._trained_on = sketch
+        elif share := sketch.share_reused_from(self._trained_on):
+            message = (
+                f"about {max(share, 0.01):.0%} of the calibration rows were also given to fit. The "
+                "network does better on those than on new rows, so sets will cover less often "
+                "than promised: calibrate on rows that played no part in training or validation"
+            )
+            warn(DataWarning(message))
 
     @contextmanager
-    def comparing(self) -> Iterator[Callable[[Any], None]]:
+    def comparing(self) -> Iterator[Callable[..., None]]:
         """Give a function that takes in batches of new rows, and warn at the end if they differ."""
         if (limits := self._limits) is None:
-            yield lambda x: None
+            yield lambda x, y=None: None
             return
         comparison, running = _Comparison(limits), _running.get()
         if running is not None:
             comparison = running.setdefault(limits, comparison)
-        yield lambda x: comparison.add(self._column_values(x))
+        yield lambda x, y=None: comparison.add(self._column_values(x))
         if running is None:
             self._unreported.append(comparison)
             # Counts still on their way from a GPU are reported by the next call, in any thread.
