@@ -17,8 +17,11 @@ from torchcdp.nn.circle import Period, nearest_turn, neighbouring_turns
 from torchcdp.nn.constants import Constant
 from torchcdp.nn.distributions import interpolate
 from torchcdp.nn.losses import observed, widened
+from torchcdp.nn.network import network_class
 from torchcdp.nn.outputs import prediction_in
+from torchcdp.storage.file import pack, unpack
 
+Errors = Literal["margin", "learned"]
 Spread = Literal["sigma", "log_sigma", "variance", "log_variance", "softplus"]
 
 
@@ -28,21 +31,58 @@ class FromPoint(Head):
     Each set is the prediction plus or minus one calibrated distance, as in split conformal
     prediction on absolute errors. The loss is the squared error.
 
+    Args:
+        errors: With `"learned"`, `fit` leaves the model as it is, and teaches the default network
+            the error's distribution given the prediction. It needs rows that the model did not
+            train on, and labels `(n,)` or `(n, H)`.
+
+    Raises:
+        ValueError: If `errors` is neither `"margin"` nor `"learned"`.
+
     >>> FromPoint()(torch.tensor([[3.0]])).tolist()
     [[3.0, 3.0]]
     """
 
     needs_scaling = True
 
+    def __init__(self, errors: Errors = "margin") -> None:
+        super().__init__()
+        self.errors = check_choice(errors, "errors", get_args(Errors))
+        self.error_net: Any = None  # The default network, once `fit` has trained it.
+
+    def extra_repr(self) -> str:
+        return "" if self.errors == "margin" else f"errors={self.errors!r}"
+
     def raw(self, features: Tensor) -> Tensor:
-        return widened(_per_output(features, "FromPoint takes predictions"))[..., None]
+        """The prediction in `features`, followed by its quantiles once they are learnt."""
+        point = widened(_per_output(features, "FromPoint takes predictions"))[..., None]
+        if self.error_net is None:
+            return point
+        inputs = self.error_net.raw(point.detach().flatten(1))
+        grid = self.error_net.grid(inputs)
+        return torch.cat([point.to(grid), grid], -1)
 
     def grid(self, raw: Tensor) -> Tensor:
-        # A grid of no width, past which a set grows by the same distance on both sides.
-        return torch.cat([raw, raw], -1)
+        # Without learnt errors a grid has no width, and a set grows equally on both sides of it.
+        return torch.cat([raw, raw], -1) if self.error_net is None else raw[..., 1:]
 
     def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         return (raw[..., 0] - observed(y, raw)).square()
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *rest)
+        if self.error_net is not None:
+            state[f"{prefix}error_config"] = pack(self.error_net.config)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (config := state.pop(f"{prefix}error_config", None)) is not None:
+            if self.errors != "learned":
+                raise ValueError('the saved model ends in FromPoint(errors="learned"), unlike net')
+            if unpack(config) != getattr(self.error_net, "config", None):
+                self.error_net = network_class("default")(**unpack(config)).requires_grad_(False)
+        else:
+            self.error_net = None
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class FromGaussian(Head):
