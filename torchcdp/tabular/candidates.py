@@ -20,6 +20,10 @@ _MAX_POINT_MASS = 0.2  # Of an output, beyond which it gets no shift: that would
 _TREND_CREDIT = 0.03
 # The penalties for using a column at all, and for using its short ramps.
 _FLEXIBLE, _SMOOTH = (0.4, 0.4), (2.0, 8.0)
+# In log-likelihood: a loss so far above a candidate's best does not come back, and the most
+# that a candidate catches up with another, which falls to 0 when training is `_DECIDED`.
+_OVERFIT, _CATCH_UP = 0.01, 0.1
+_TOO_EARLY, _DECIDED = 0.14, 0.7  # shares of the steps
 
 
 class Candidate(NamedTuple):
@@ -81,6 +85,15 @@ def candidates_for(
     if ridge is not None and (n < SMALL or _leaves_little(labels, ridge.shifts)):
         found.append(candidate(_SMOOTH, ridge, credit))
     return found
+
+
+def may_still_win(latest: Tensor, best: Tensor, progress: float) -> Tensor:
+    """Which candidates are worth more steps, from their latest and best held-out losses.
+
+    `progress` is the share of the steps that is done.
+    """
+    catch_up = _CATCH_UP * max(0, 1 - progress / _DECIDED)
+    return (best <= best.min() + catch_up) & (latest < best + _OVERFIT) | (progress < _TOO_EARLY)
 
 
 def _leaves_little(y: Tensor, shifts: Tensor) -> bool:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchcdp.inputs.devices import move
 from torchcdp.nn import mixture
-from torchcdp.tabular.candidates import Candidate, candidates_for
+from torchcdp.tabular.candidates import Candidate, candidates_for, may_still_win
 from torchcdp.tabular.features import Features
+from torchcdp.tabular.first_layer import FirstLayer, squared_norms
 from torchcdp.tabular.folds import MemberRows
 from torchcdp.tabular.linear_fits import fit_contrasts
 from torchcdp.tabular.network import TabularNet, refuse_infinite
@@ -22,8 +23,8 @@ from torchcdp.training.task import Task, member_batches
 if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
 
-_MAX_CACHED = 2**26  # expanded inputs that are computed once and kept
 _CHUNK = 4096  # labels at once, outside a training step
+_FUSED_STEPS = 200  # A shorter fit would not make up for compiling the kernels.
 
 
 class TrainingTable(NamedTuple):
@@ -44,7 +45,8 @@ class EnsembleTask(Task):
     """Several candidate ensembles as one network: the first one's members, then the next one's.
 
     Each member of an ensemble holds out other rows, so every row is both learnt from and used to
-    judge the candidates. With validation rows, every member holds out those.
+    judge the candidates. With validation rows, every member holds out those. A candidate that
+    overfits or falls far behind stops training.
     """
 
     average_every = 4
@@ -85,10 +87,18 @@ class EnsembleTask(Task):
         self.folds = MemberRows(
             *(part.repeat(len(self.candidates), 1).to(device) for part in folds)
         )
-        self.x, self.y, self.inputs = move(x, device), y, None
-        if len(x) * self.net.weights[0].shape[1] <= _MAX_CACHED:
-            self.inputs = torch.cat([self.net.inputs(rows) for rows in x.split(_CHUNK)]).to(device)
+        self.y = y
+        # A user's own schedule may be slow to start, or restart, so nothing is stopped on one.
+        self.stops_early = settings.epochs is None and settings.scheduler is None
+        self.fused = (
+            device.type == "cpu"
+            and settings.precision in (None, "float32")
+            and self.net.weights[0].dtype == torch.float32
+            and self.plan.steps >= _FUSED_STEPS
+        )
+        self.first_layer = FirstLayer(self.net, x, device, self.fused)
         self.net.to(device)
+        self.set_extra_state(torch.ones(len(self.candidates), dtype=torch.bool))
 
     def _prepare_labels(
         self, y: Tensor, weights: Tensor, folds: MemberRows, device: torch.device
@@ -99,7 +109,6 @@ class EnsembleTask(Task):
         self.shares = shares.float().to(device)
         self.stretches = torch.stack([torch.stack(c.stretches(y)) for c in self.candidates], 1)
         self.stretches = self.stretches.to(device)  # (2, candidates, *y.shape)
-        self.candidate = self._for_members(list(range(len(self.candidates))))[:, None].to(device)
 
         held = folds.held[folds.counted]
         total = shares[held].sum()
@@ -108,7 +117,7 @@ class EnsembleTask(Task):
         slopes = [float((c.log_slopes(y) * shares)[held].sum() / total) for c in self.candidates]
         # Added to the validation losses, these make likelihoods under different warps comparable.
         offsets = [s - slopes[0] - c.credit for s, c in zip(slopes, self.candidates, strict=True)]
-        self.loss_offsets = torch.tensor(offsets).to(device)
+        self.loss_offsets = torch.tensor(offsets, dtype=torch.float32).to(device)
 
     def _prepare_penalties(self, rows: int, device: torch.device) -> None:
         # Inputs are penalised in groups: a column's short ramps, the rest of it, or a contrast.
@@ -123,35 +132,67 @@ class EnsembleTask(Task):
         """Repeat each candidate's value for its members."""
         return torch.tensor(values).repeat_interleave(self.sizing.members, 0)
 
+    def get_extra_state(self) -> Tensor:
+        return self.running
+
+    def set_extra_state(self, running: Tensor) -> None:
+        """Train only the candidates that `running` (candidates,) marks."""
+        self.running, count = running.cpu(), self.sizing.members
+        members = self.running.repeat_interleave(count).nonzero()[:, 0]
+        self.members = members.to(self.shares.device)
+        self.candidate = self.members[:, None] // count
+
+    def note_validation(self, loss: Tensor, best_loss: Tensor, progress: float) -> bool:
+        if self.stops_early:
+            latest, best = (part[:: self.sizing.members].cpu() for part in (loss, best_loss))
+            self.set_extra_state(self.running & may_still_win(latest, best, progress))
+        return not self.running.any()
+
     def batches(self, seed: int, start: int) -> Iterator[Tensor]:
         return member_batches(self.folds.fit, self.plan, seed, start)
 
-    def _losses(self, rows: Tensor) -> Tensor:
+    def _of_running(self, values: Tensor) -> Tensor:
+        """The running members' part of `values` (members, ...)."""
+        return values if len(values) == len(self.members) else values.index_select(0, self.members)
+
+    def _running_parameters(self) -> list[list[Tensor]]:
+        return [list(map(self._of_running, part)) for part in self.net.layer_parameters()]
+
+    def _losses(self, rows: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:
         """The loss of each label (members, B, [outputs]) in each member's rows (members, B)."""
-        if self.inputs is None:
-            inputs = self.net.inputs(self.x[rows.to(self.x.device)]).to(rows.device)
-        else:
-            inputs = F.embedding(rows, self.inputs)
-        return mixture.losses(self.net.mixtures(inputs), *self.stretches[:, self.candidate, rows])
+        raw = self.net.later_layers(self.first_layer(rows, weights[0], biases[0]), weights, biases)
+        start, width = self.stretches[:, self.candidate, rows]
+        if self.fused:
+            from torchcdp.tabular.fused_training import mixture_losses
+
+            return mixture_losses(raw, start, width)
+        return mixture.losses(mixture.unpack(raw), start, width)
 
     def forward(self, rows: Tensor) -> Tensor:
+        share, rows = len(self.members) / len(rows), self._of_running(rows)
+        weights, biases = self._running_parameters()
         # The group lasso pulls all parameters that leave a useless column to zero together.
         # Its logarithm eases off on the columns that have proved useful.
-        norms = ((self.net.weights[0].square().sum(2) @ self.groups).float() + 1e-8).sqrt()
-        penalty = (self.penalties * (2 * norms).log1p()).sum() / (2 * len(rows))
-        return (self._losses(rows) * self.shares[rows]).mean() + penalty
+        norms = ((squared_norms(weights[0]) @ self.groups).float() + 1e-8).sqrt()
+        penalty = (self._of_running(self.penalties) * (2 * norms).log1p()).sum() / (2 * len(rows))
+        loss = (self._losses(rows, weights, biases) * self.shares[rows]).mean() + penalty
+        # A member's gradient keeps its scale when others stop, as a jump would unsettle Adam.
+        return torch.lerp(loss.detach(), loss, share)
 
     def validate(self) -> Tensor:
         # One fold is too noisy to stop by, so a candidate's members stop together.
-        members, held = self.sizing.members, self.folds.held
-        losses = torch.cat([self._losses(rows) for rows in held.split(self.chunk, 1)], 1)
+        members, held = self.sizing.members, self._of_running(self.folds.held)
+        parameters = self._running_parameters()
+        losses = torch.cat([self._losses(r, *parameters) for r in held.split(self.chunk, 1)], 1)
         losses = losses.view(-1, members, held.shape[1], losses[0, 0].numel())
         if self.has_validation_rows:  # No member has seen them, so they can judge the ensemble.
             losses = math.log(members) - (-losses).logsumexp(1, keepdim=True)
         shares = self.shares[held[:members]].view(members, held.shape[1], -1)
         shares = shares * self.folds.counted[:members, :, None]
         means = (losses * shares).sum((1, 2, 3)) / shares.sum()
-        return (means + self.loss_offsets).repeat_interleave(members)
+        means = means.float().repeat_interleave(members) + self.loss_offsets[self.candidate[:, 0]]
+        # A stopped member must never improve, and the loop takes infinity for a failure.
+        return means.new_full((len(self.penalties),), 1e30).index_copy(0, self.members, means)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         return [
@@ -177,5 +218,6 @@ class EnsembleTask(Task):
     def _grids(self, members: range, candidate: Candidate, rows: Tensor) -> Tensor:
         # The path was fitted on these rows and would flatter them, so use cross-validated shifts.
         net = self.net.subset(members, candidate.warp, None)
-        grid = torch.cat([net(part) for part in self.x[rows.to(self.x.device)].split(self.chunk)])
+        x = self.first_layer.x
+        grid = torch.cat([net(part) for part in x[rows.to(x.device)].split(self.chunk)])
         return grid + candidate.shifts[rows, ..., None].to(grid.device)

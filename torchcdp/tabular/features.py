@@ -64,6 +64,11 @@ class Features(nn.Module):
         return self.constants.value[0].long()
 
     @property
+    def means(self) -> Tensor:
+        """What centring takes off each input, (width,)."""
+        return self.constants.value[4]
+
+    @property
     def short(self) -> Tensor:
         """Whether each input is a short ramp, (width,)."""
         short = torch.zeros_like(self.columns, dtype=torch.bool)

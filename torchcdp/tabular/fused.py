@@ -41,8 +41,8 @@ def network_grid(net: "TabularNet", x: Tensor) -> Tensor:
     raw = np.empty((len(padded), members, outputs or 1, 3 * net.config["components"] + 2), _f32)
     for top in range(0, rows, _CHUNK):
         inputs = net.inputs(torch.from_numpy(padded[top : top + _CHUNK]), apply)
-        result = net.layers(inputs.expand(members, -1, -1))
-        raw[top : top + _CHUNK] = result.float().numpy().swapaxes(0, 1)
+        result = net.layers(inputs).float().numpy()
+        raw[top : top + _CHUNK] = result.reshape(members, -1, *raw.shape[2:]).swapaxes(0, 1)
     grids = grid(raw[:rows], net.warp, net.config["quantiles"])
     if net.path is not None:
         grids += apply(net.path, torch.from_numpy(padded[:rows])).numpy()[..., None]

@@ -123,20 +123,21 @@ class TabularNet(Head, Network):
         more = torch.arange(self.weights[0].shape[1] - len(groups), device=groups.device)
         return torch.cat([groups, groups.max() + 1 + more]), torch.cat([short, more < 0])
 
-    def mixtures(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Mixtures (members, B, [outputs,] K) for each member's inputs (members, B, width)."""
-        raw = self.layers(inputs)
-        return mixture.unpack(raw if self.config["outputs"] else raw.squeeze(2))
-
     def layers(self, inputs: Tensor) -> Tensor:
-        """The last layer's result, (members, B, outputs or 1, 3 K + 2)."""
+        """The last layer's result (members, B, [outputs,] 3 K + 2) for inputs (B, width)."""
+        weights, biases = self.layer_parameters()
+        inputs = inputs.to(weights[0]).expand(self.config["members"], -1, -1)
+        return self.later_layers(torch.baddbmm(biases[0], inputs, weights[0]), weights, biases)
+
+    def later_layers(self, h: Tensor, weights: list[Tensor], biases: list[Tensor]) -> Tensor:
+        """`layers`, from the first one's result `h`, for the members that have these parameters."""
+        for weight, bias in zip(weights[1:], biases[1:], strict=True):
+            h = torch.baddbmm(bias, h.relu_(), weight)
+        return h.unflatten(2, (self.config["outputs"], -1)) if self.config["outputs"] else h
+
+    def layer_parameters(self) -> tuple[list[Any], list[Any]]:
         # Iterating over a ParameterList itself is slow next to one row's arithmetic.
-        weights, biases = self.weights._parameters.values(), self.biases._parameters.values()
-        h = inputs
-        for i, (weight, bias) in enumerate(zip(weights, biases, strict=True)):
-            assert weight is not None and bias is not None
-            h = torch.baddbmm(bias, h.relu_() if i else h.to(weight), weight)
-        return h.view(*h.shape[:2], self.config["outputs"] or 1, 3 * self.config["components"] + 2)
+        return list(self.weights._parameters.values()), list(self.biases._parameters.values())
 
     def raw(self, features: Nest) -> Tensor:
         x = as_table(features)
@@ -169,9 +170,7 @@ class TabularNet(Head, Network):
         return mixture.losses(parts, start, width).mean(0)
 
     def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        log_weight, location, scale = self.mixtures(
-            self.inputs(x).expand(self.config["members"], -1, -1)
-        )
+        log_weight, location, scale = mixture.unpack(self.layers(self.inputs(x)))
         if not _is_at_hand(x):
             # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
             infinite = x.isinf().any(1).to(location.device).view(-1, *[1] * (location.ndim - 2))
