@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdp.nn.warp import Warp
 from torchcdp.tabular.features import Projection
-from torchcdp.tabular.linear_fits import LinearFit, fit_linear
+from torchcdp.tabular.linear_fits import LinearFit, fit_linear, follow_predictions
 from torchcdp.tabular.sizing import SMALL
 
 _MANY_ROWS = 16_000  # They expose a useless column by themselves, and a candidate is costly.
@@ -55,6 +55,7 @@ def candidates_for(
     subjects: Tensor,
     categories: Sequence[int],
     times: Sequence[int],
+    ends_in_predictions: bool = False,
 ) -> list[Candidate]:
     """Candidates for x and y, whose first `len(subjects)` rows are to train on."""
     n = len(subjects)
@@ -84,6 +85,10 @@ def candidates_for(
         found.append(found[-1]._replace(penalties=_SMOOTH))
     if ridge is not None and (n < SMALL or _leaves_little(labels, ridge.shifts)):
         found.append(candidate(_SMOOTH, ridge, credit))
+    if ends_in_predictions:
+        # Like a trend, the other model goes on beyond the training rows, where the layers are flat.
+        errors = follow_predictions(x[:n], labels.shape[1])
+        found.append(candidate(_SMOOTH if n < _MANY_ROWS else _FLEXIBLE, errors, _TREND_CREDIT))
     return found
 
 

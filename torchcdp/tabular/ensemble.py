@@ -36,6 +36,7 @@ class TrainingTable(NamedTuple):
     weights: Tensor | None = None  # float64 (n,) on the CPU, positive, with mean 1
     subjects: Tensor | None = None  # int64 (n,) on the CPU
     validation: tuple[Tensor, Tensor] | None = None  # x and y of the user's validation rows
+    ends_in_predictions: bool = False  # whether x's last H columns are another model's, of y
 
 
 Table = TrainingTable
@@ -73,7 +74,9 @@ class EnsembleTask(Task):
         categories = table.encoding.categories if table.encoding else []
         categories += [0] * (x.shape[1] - len(categories))
         times = table.encoding.times if table.encoding else []
-        self.candidates = candidates_for(x, y, weights, subjects, categories, times)
+        self.candidates = candidates_for(
+            x, y, weights, subjects, categories, times, table.ends_in_predictions
+        )
         self.net = TabularNet.untrained(
             x.shape[1],
             Features.from_data(x[:n], categories, sizing.bins),

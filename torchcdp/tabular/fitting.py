@@ -45,7 +45,7 @@ def collect_table(rows: TrainingRows, settings: Settings) -> TrainingTable:
 
 def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: Settings) -> Fitted:
     """Train on a ready matrix. Call it from a `Trainer`, since it reseeds the global generators."""
-    x, y, _, weights, subjects, validation = table
+    x, y, _, weights, subjects, validation, *_ = table
     reseed(seed, device=device)  # Reading may have drawn random numbers.
     task, data = EnsembleTask(table, device, settings), None
     if needs_identity(settings):

@@ -15,7 +15,7 @@ _MAX_ROWS = 5000  # that one fit looks at
 _MAX_RANK = 1000  # beyond which ridge regression would take longer than the layers
 _LABEL_LIMIT = 8.0  # spreads: a label further out would tilt the whole fit
 _MARGIN = 0.25  # A line goes on beyond the training range, by this share of the range.
-_TREND_MARGIN = 10.0
+_TREND_MARGIN, _PREDICTION_MARGIN = 10.0, 1e4
 # A trend must forecast the later rows from each of these earlier shares of them, with at most
 # this share of the squared error of staying level.
 _TREND_CUTS, _TREND_ERROR = (1 / 2, 2 / 3), 0.95
@@ -108,6 +108,19 @@ def fit_linear(
     shifts = torch.cat([path(rows) for rows in x.split(_MAX_ROWS)])
     shifts[sample] = left_out.where(~left_out.isnan(), shifts[sample])
     return trend, LinearFit(path, shifts) if found else None
+
+
+def follow_predictions(x: Tensor, outputs: int) -> LinearFit:
+    """Shift each output by its prediction, up to a constant. These are x's last columns."""
+    numbers, first = x.double().clone(), x.shape[1] - outputs
+    numbers[:, :first] = math.nan
+    features = Features.from_data(numbers, [0] * x.shape[1], 1, [_PREDICTION_MARGIN] * x.shape[1])
+    coefficients = numbers.new_zeros(features.width, outputs)
+    for output in (numbers[:, first:] != numbers[0, first:]).any(0).nonzero()[:, 0].tolist():
+        line, rate = features.line_of(first + output)
+        coefficients[line, output] = 1 / rate
+    path = Projection.of(features, coefficients)
+    return LinearFit(path, path(x))
 
 
 def _trend(x: Tensor, y: Tensor, weights: Tensor, categories: Sequence[int], time: int) -> Tensor:
