@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 
 import torchcdp
+from torchcdp.tabular.candidates import may_still_win
 from torchcdp.tabular.folds import MemberRows
 from torchcdp.tabular.sizing import plan_for
 from torchcdp.training import Settings
@@ -153,3 +154,22 @@ def test_folds_never_part_a_subject():
     assert sorted(folds.held[folds.counted].tolist()) == list(range(14))
     with pytest.raises(ValueError, match="at least 2 subjects"):
         MemberRows.rotating(torch.zeros(5), 5, 0.2)
+
+
+def test_labels_of_any_shape_are_the_flat_ones_reshaped(tmp_path):
+    x, y = np.random.default_rng(0).normal(size=(2, 60, 6))
+    flat, model = fitted(x, y, epochs=1), fitted(x, y.reshape(60, 2, 3), epochs=1)
+    model.save(tmp_path / "model.safetensors")
+    grid = torchcdp.load(tmp_path / "model.safetensors").quantiles(x)
+    assert torch.equal(grid, flat.quantiles(x).view(60, 2, 3, 129))
+    assert model.loss(x, y.reshape(60, 2, 3)) == flat.loss(x, y)
+    with pytest.raises(ValueError, match=r"\(60, 2, 3\) and y has \(60, 3, 2\)"):
+        model.loss(x, y.reshape(60, 3, 2))
+
+
+def test_a_candidate_stops_once_it_overfits_or_cannot_catch_up():
+    best = torch.tensor([1.0, 1.005, 1.04, 1.3])
+    latest = best + torch.tensor([0, 0.1, 0, 0])
+    assert may_still_win(latest, best, 0.05).all()
+    assert may_still_win(latest, best, 0.2).tolist() == [True, False, True, False]
+    assert may_still_win(latest, best, 0.8).tolist() == [True, False, False, False]

@@ -34,10 +34,11 @@ class Candidate(NamedTuple):
     path: Projection | None
     shifts: Tensor  # in the shape of y
     credit: float  # in log-likelihood
+    period: float | None = None
 
     def stretches(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The start and width in z of all labels."""
-        return self.warp.interval(y - self.shifts)
+        return self.warp.interval(y - self.shifts, self.period)
 
     def log_slopes(self, y: Tensor) -> Tensor:
         """The logarithm of dy / dz at each label, which makes likelihoods in z comparable."""
@@ -56,6 +57,7 @@ def candidates_for(
     categories: Sequence[int],
     times: Sequence[int],
     ends_in_predictions: bool = False,
+    period: float | None = None,
 ) -> list[Candidate]:
     """Candidates for x and y, whose first `len(subjects)` rows are to train on."""
     n = len(subjects)
@@ -67,10 +69,12 @@ def candidates_for(
         if fit is not None:
             shifts = torch.cat([fit.shifts, fit.path(x[n:])]).view_as(y)
         warp = Warp(y.shape[1] if y.ndim > 1 else None)
-        warp.adapt((y - shifts)[:n])
-        return Candidate(penalties, warp, fit and fit.path, shifts, credit)
+        warp.adapt((y - shifts)[:n], period)
+        return Candidate(penalties, warp, fit and fit.path, shifts, credit, period)
 
     plain = candidate(_FLEXIBLE, None, 0)
+    if period is not None:  # A linear fit would depend on where the circle is cut.
+        return [plain, plain._replace(penalties=_SMOOTH)] if n < _MANY_ROWS else [plain]
     labels = y[:n].view(n, -1)
     knots = plain.warp.knots.value.view(labels.shape[1], -1)
     for own, curve in zip((labels := labels.clone()).T, knots, strict=True):

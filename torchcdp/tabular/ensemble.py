@@ -31,15 +31,13 @@ class TrainingTable(NamedTuple):
     """The training rows, all in memory and encoded."""
 
     x: Tensor  # (n, d)
-    y: Tensor  # float64, (n,), or (n, H) with NaN
+    y: Tensor  # float64, (n,), or (n, *shape) with NaN
     encoding: "Encoding | None" = None  # of x's first columns; any others are numbers
     weights: Tensor | None = None  # float64 (n,) on the CPU, positive, with mean 1
     subjects: Tensor | None = None  # int64 (n,) on the CPU
     validation: tuple[Tensor, Tensor] | None = None  # x and y of the user's validation rows
     ends_in_predictions: bool = False  # whether x's last H columns are another model's, of y
-
-
-Table = TrainingTable
+    period: float | None = None  # if y lies on a circle
 
 
 class EnsembleTask(Task):
@@ -54,7 +52,7 @@ class EnsembleTask(Task):
 
     def __init__(self, table: TrainingTable, device: torch.device, settings: Settings) -> None:
         super().__init__()
-        x, y, n = table.x.cpu(), table.y.cpu(), len(table.y)
+        x, y, n = table.x.cpu(), _flat(table.y), len(table.y)
         refuse_infinite(x)
         self.sizing = sizing = Sizing.for_table(n, x.shape[1], settings)
         weights = torch.ones(n, dtype=torch.float64) if table.weights is None else table.weights
@@ -63,7 +61,7 @@ class EnsembleTask(Task):
         if table.validation is None:
             folds = MemberRows.rotating(subjects, sizing.members, sizing.held_share)
         else:
-            more_x, more_y = (part.cpu() for part in table.validation)
+            more_x, more_y = table.validation[0].cpu(), _flat(table.validation[1])
             refuse_infinite(more_x, "the validation rows")
             folds = MemberRows.given(n, len(more_y), sizing.members)
             x, y = torch.cat([x, more_x]), torch.cat([y, more_y])
@@ -75,8 +73,10 @@ class EnsembleTask(Task):
         categories += [0] * (x.shape[1] - len(categories))
         times = table.encoding.times if table.encoding else []
         self.candidates = candidates_for(
-            x, y, weights, subjects, categories, times, table.ends_in_predictions
+            x, y, weights, subjects, categories, times, table.ends_in_predictions, table.period
         )
+        warp = self.candidates[0].warp  # On a circle, all candidates have the same one.
+        self.turn = None if table.period is None else warp.turn(table.period).to(device)
         self.net = TabularNet.untrained(
             x.shape[1],
             Features.from_data(x[:n], categories, sizing.bins),
@@ -85,6 +85,7 @@ class EnsembleTask(Task):
             sizing.width,
             y.shape[1] if y.ndim > 1 else None,
         )
+        self.label_shape = list(table.y.shape[1:])
         self._prepare_labels(y, weights, folds, device)
         self._prepare_penalties(n, device)
         self.folds = MemberRows(
@@ -165,11 +166,11 @@ class EnsembleTask(Task):
         """The loss of each label (members, B, [outputs]) in each member's rows (members, B)."""
         raw = self.net.later_layers(self.first_layer(rows, weights[0], biases[0]), weights, biases)
         start, width = self.stretches[:, self.candidate, rows]
-        if self.fused:
+        if self.fused and self.turn is None:
             from torchcdp.tabular.fused_training import mixture_losses
 
             return mixture_losses(raw, start, width)
-        return mixture.losses(mixture.unpack(raw), start, width)
+        return mixture.losses(mixture.unpack(raw), start, width, self.turn)
 
     def forward(self, rows: Tensor) -> Tensor:
         share, rows = len(self.members) / len(rows), self._of_running(rows)
@@ -216,7 +217,10 @@ class EnsembleTask(Task):
             grids.append(self._grids(own, candidate, rows))
             labels.append(self.y[rows])
         net = self.net.subset(members, candidate.warp, candidate.path)
-        return net, torch.cat(grids), move(torch.cat(labels), losses.device)
+        if len(self.label_shape) > 1:
+            net.config["shape"] = self.label_shape
+        y = move(torch.cat(labels).view(-1, *self.label_shape), losses.device)
+        return net, torch.cat(grids).view(*y.shape, -1), y
 
     def _grids(self, members: range, candidate: Candidate, rows: Tensor) -> Tensor:
         # The path was fitted on these rows and would flatter them, so use cross-validated shifts.
@@ -224,3 +228,8 @@ class EnsembleTask(Task):
         x = self.first_layer.x
         grid = torch.cat([net(part) for part in x[rows.to(x.device)].split(self.chunk)])
         return grid + candidate.shifts[rows, ..., None].to(grid.device)
+
+
+def _flat(y: Tensor) -> Tensor:
+    """Labels on the CPU as float64 (n,) or (n, outputs)."""
+    return (y.flatten(1) if y.ndim > 1 else y).cpu().double()

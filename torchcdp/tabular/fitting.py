@@ -4,22 +4,22 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.hashes import digest
 from torchcdp.inputs.stream import Batch, labels_of
 from torchcdp.nn.forecaster import Forecaster
+from torchcdp.rules.targets import LabelSummary
 from torchcdp.tabular.ensemble import EnsembleTask, TrainingTable
 from torchcdp.tabular.network import as_table
 from torchcdp.training.epochs import TrainingRows
-from torchcdp.training.epochs.hashes import digest
 from torchcdp.training.epochs.seeds import reseed
 from torchcdp.training.fitting import Fitted, audit_rows, needs_identity, validation_stream
 from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
-from torchcdp.training.survey import summarise
 
 
 def fit_default(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
     """Build and train the default network; this is a `Trainer` for `training.fitting.fit`."""
-    table = collect_table(rows, settings)
+    table = collect_table(rows, settings)._replace(period=forecaster.period)
     audit_rows(table.x, table.y, rows, settings)
     return fit_table(table, rows.seed, rows.device, settings)
 
@@ -45,15 +45,20 @@ def collect_table(rows: TrainingRows, settings: Settings) -> TrainingTable:
 
 def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: Settings) -> Fitted:
     """Train on a ready matrix. Call it from a `Trainer`, since it reseeds the global generators."""
-    x, y, _, weights, subjects, validation, *_ = table
-    reseed(seed, device=device)  # Reading may have drawn random numbers.
-    task, data = EnsembleTask(table, device, settings), None
+    x, y, _, weights, subjects, validation, _, period = table
+    data = None
     if needs_identity(settings):
-        data = [digest(x, y, weights, subjects), validation and digest(*validation)]
+        data = [digest(x, y, weights, subjects), validation and digest(*validation), period]
+    with torch.device("cpu"):  # The closed-form parts run on the host, whatever the default is.
+        reseed(seed, device=device)  # Reading may have drawn random numbers.
+        task = EnsembleTask(table, device, settings)
     run = Run(task, seed, settings)
-    net, grid, held = task.choose(run.train(data))
+    losses = run.train(data)
+    with torch.device("cpu"):
+        net, grid, held = task.choose(losses)
     forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(device)
-    return Fitted(forecaster, as_real(grid, "quantiles"), held, summarise(y), run.history)
+    forecaster.period = period
+    return Fitted(forecaster, as_real(grid, "quantiles"), held, LabelSummary.of(y), run.history)
 
 
 def _matrix_and_labels(batch: Batch) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,8 @@ from torchcdp.inputs.checks import as_real, holds_data
 from torchcdp.inputs.errors import RowError
 from torchcdp.inputs.types import Nest
 from torchcdp.nn import mixture
-from torchcdp.nn.contract import QUANTILES, Head, check_label_shape
+from torchcdp.nn.base import QUANTILES, Head, check_label_shape
+from torchcdp.nn.circle import Period
 from torchcdp.nn.network import Network
 from torchcdp.nn.warp import Warp
 from torchcdp.tabular.features import Features, Projection
@@ -27,7 +28,8 @@ class TabularNet(Head, Network):
         grid = warp(quantiles of the members' mean mixture) + path(x)
 
     `contrasts` and `path` are optional projections, given by their shapes. With `outputs`, each
-    output has a mixture and a warp of its own, and the grids are (B, outputs, quantiles).
+    output has a mixture and a warp of its own, and the grids are (B, outputs, quantiles), or
+    (B, *shape, quantiles) for labels of that `shape`.
     """
 
     kind = "default"
@@ -46,6 +48,7 @@ class TabularNet(Head, Network):
         outputs: int | None = None,
         contrasts: list[int] | None = None,
         path: list[int] | None = None,
+        shape: list[int] | None = None,
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {
@@ -60,6 +63,7 @@ class TabularNet(Head, Network):
             "outputs": outputs,
             "contrasts": contrasts,
             "path": path,
+            "shape": shape,
         }
         self.features, self.warp = Features(ramps, flags), Warp(outputs)
         self.contrasts = Projection(*contrasts) if contrasts else None
@@ -149,6 +153,10 @@ class TabularNet(Head, Network):
         return x
 
     def grid(self, raw: Tensor) -> Tensor:
+        grid = self._flat_grid(raw)
+        return grid.unflatten(1, self.config["shape"]) if self.config["shape"] else grid
+
+    def _flat_grid(self, raw: Tensor) -> Tensor:
         on_cpu = next(self.weights.parameters()).is_cpu
         if on_cpu and _is_at_hand(raw) and not torch.is_grad_enabled():
             from torchcdp.tabular import fused
@@ -159,15 +167,17 @@ class TabularNet(Head, Network):
         grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
         return grid if self.path is None else grid + self.path(raw).view(*grid.shape[:-1], 1)
 
-    def _losses(self, raw: Tensor, y: Tensor) -> Tensor:
+    def _losses(self, raw: Tensor, y: Tensor, period: Period | None) -> Tensor:
         """The members' mean negative log-likelihood."""
         parts = self._mixtures(raw)
-        check_label_shape(parts[0].shape[1:-1], y)
+        flat, shape = parts[0].shape[1:-1], y.shape
+        y = check_label_shape((flat[0], *(self.config["shape"] or flat[1:])), y).reshape(flat)
         if self.path is not None:
             shifts = self.path(raw).view_as(y)
             y = y.to(shifts.device) - shifts
-        start, width = (end.to(parts[0].device) for end in self.warp.interval(y))
-        return mixture.losses(parts, start, width).mean(0)
+        start, width = (end.to(parts[0].device) for end in self.warp.interval(y, period))
+        turn = None if period is None else self.warp.turn(period).to(start.device)
+        return mixture.losses(parts, start, width, turn).mean(0).view(shape)
 
     def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_weight, location, scale = mixture.unpack(self.layers(self.inputs(x)))
