@@ -167,7 +167,7 @@ class TabularNet(Head, Network):
         grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
         return grid if self.path is None else grid + self.path(raw).view(*grid.shape[:-1], 1)
 
-    def _losses(self, raw: Tensor, y: Tensor, period: Period | None) -> Tensor:
+    def _losses(self, raw: Tensor, y: Tensor, period: Period | None = None) -> Tensor:
         """The members' mean negative log-likelihood."""
         parts = self._mixtures(raw)
         flat, shape = parts[0].shape[1:-1], y.shape
