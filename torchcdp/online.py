@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torchcdp._warnings import warn
 from torchcdp.calibrators.online import AdaptiveCalibrator, AdaptiveSettings
 from torchcdp.calibrators.rows import by_output
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import check_flag, check_levels
 from torchcdp.inputs.stream import check_order
 from torchcdp.inputs.types import Inputs, Labels, Probabilities
@@ -54,8 +55,10 @@ class OnlineCalibrator:
         finite: bool = False,
     ) -> None:
         if not 0 < step < math.inf:
-            raise ValueError(f"step must be a positive number, got {step!r}")
+            raise ValueError(f"step must be a positive number, got {brief(step)}")
         self.model, self._start = model, _identity(model)
+        if model.pooled:
+            raise ValueError("online calibration has no guarantee for a model with pooled=True")
         alphas, self._many = check_levels(model.alpha if alpha is None else alpha, "alpha")
         scores = by_output(model.calibration_scores)
         settings = AdaptiveSettings(alphas, float(step), check_flag(finite, "finite"), len(scores))

@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from torchcdp.calibrators.rows import ScoredRows, by_output
 from torchcdp.calibrators.ties import Ties
-from torchcdp.inputs.checks import as_labels, check_alpha, check_flag, check_lengths
+from torchcdp.inputs.checks import as_labels, check_alpha, check_flag
 from torchcdp.inputs.devices import for_float64
-from torchcdp.inputs.stream import check_grids, check_order
+from torchcdp.inputs.stream import check_order, labels_for
 from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
 from torchcdp.model.predictor import Predictor
@@ -117,8 +117,7 @@ class Baseline:
         else:
             check_order(x, "y")
             labels, grid = as_labels(y), self._quantiles(x, batch_size)
-            check_lengths(len(grid), len(labels), "y")
-            check_grids(grid.shape, labels)
+            labels = labels_for(grid.shape, labels)
         return _by_output(grid), labels
 
     def _grids(self, x: Inputs, batch_size: int | None) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp.calibrators.ranks import conformal_threshold
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import check_alpha
 from torchcdp.inputs.types import Values
 from torchcdp.label_only import split_labels
@@ -53,7 +54,7 @@ def kde_set(y: Values, bandwidth: float, alpha: float = 0.1, seed: int = 0) -> I
     """
     alpha = check_alpha(alpha)
     if not isinstance(bandwidth, Real) or not 0 < float(bandwidth) < math.inf:
-        raise ValueError(f"bandwidth must be a positive number, got {bandwidth!r}")
+        raise ValueError(f"bandwidth must be a positive number, got {brief(bandwidth)}")
     fitting, calibration, shape = split_labels(y, seed)
     fitting = fitting.sort().values
     rows = torch.arange(len(fitting), device=fitting.device)[:, None]

@@ -53,7 +53,8 @@ class GroupCalibrator(Calibrator):
         return result
 
     def warn_if_unbounded(self, alpha: float) -> None:
-        self.thresholds([alpha], list(self._parts))
+        if not self._empty.weighted:
+            self.thresholds([alpha], list(self._parts))
 
 
 def members(groups: list[Group]) -> dict[Group, Tensor]:

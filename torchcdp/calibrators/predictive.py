@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.calibrators.base import Groups
-from torchcdp.calibrators.rows import ScoredRows
+from torchcdp.calibrators.rows import ScoredRows, by_output
 from torchcdp.calibrators.ties import Ties
 
 # Covers the rounding between a label and its place, so that a quantile never falls an ulp short.
@@ -42,6 +42,7 @@ class PredictiveSystem:
             raise RuntimeError(
                 "calibrated=True needs more than this older file holds; call calibrate again"
             )
+        self._places = by_output(rows.places)
         self._rising = rows._replace(scores=rows.places).calibrator(ties)
         self._falling = rows._replace(scores=-rows.places).calibrator(ties)
 
@@ -59,6 +60,19 @@ class PredictiveSystem:
             misses = [round(1 - levels[i], 15) for i in upper]
             parts.append(self._rising.thresholds(misses, groups, weights) + _MARGIN)
         return torch.cat(parts, -1)[..., torch.tensor(lower + upper, device="cpu").argsort()]
+
+    def draw(self, rows: int, outputs: slice, n: int, generator: torch.Generator | None) -> Tensor:
+        """Places `(rows, outputs, n)`. The outputs of a draw come from one calibration row."""
+        known = self._places[:, outputs]
+        drawn = torch.randint(len(known), (rows, n), generator=generator, device="cpu")
+        result = known[drawn]
+        if result.isnan().any():  # A missing label takes another row's place; NaN sorts last.
+            share = torch.rand(rows * n, 1, generator=generator, device="cpu")
+            other = (share * (~known.isnan()).sum(0)).long()
+            result = result.where(
+                ~result.isnan(), known.sort(0).values.gather(0, other).view_as(result)
+            )
+        return result.transpose(1, 2)
 
     def probabilities(
         self, new: Tensor, ties: Tensor, groups: Groups, weights: Tensor | None

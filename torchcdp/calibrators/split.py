@@ -21,6 +21,7 @@ class SplitCalibrator(Calibrator):
 
     def __init__(self, scores: Tensor, weights: Tensor | None, ties: Ties) -> None:
         self._scores, self._weights, self._ties = scores, weights, ties
+        self.weighted = weights is not None  # Whether new rows bring weights too.
         self._counts = len(scores) - np.isnan(scores.numpy()).sum(0)
         self._high = ties.highest(self._sorted())
 
@@ -41,7 +42,7 @@ class SplitCalibrator(Calibrator):
         return result.T.masked_fill(scores.isnan(), math.nan)
 
     def warn_if_unbounded(self, alpha: float) -> None:
-        if self._weights is None:  # With weights it differs by row.
+        if not self.weighted:  # With weights it differs by row.
             super().warn_if_unbounded(alpha)
 
     def table(self, alphas: Sequence[float], weights: Tensor | None = None) -> Tensor:

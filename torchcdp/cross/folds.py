@@ -23,10 +23,12 @@ from torchcdp.training import Settings
 class Folds:
     """Labelled rows, dealt into `count` folds, with the keywords that `fit` was given."""
 
-    def __init__(self, x: Inputs, y: Labels, count: int, seed: int, keywords: dict) -> None:
+    def __init__(
+        self, x: Inputs, y: Labels, count: int, seed: int, keywords: dict, raw: bool
+    ) -> None:
         self.keywords, self.settings = keywords, Settings.from_keywords(keywords)
-        self._x, self.count = as_pandas(x), count
-        self.stream = Stream(self._x, y, labelled=True)
+        self._x, self.count = x if raw else as_pandas(x), count
+        self.stream = Stream(self._x, y, labelled=True, raw=raw)
         if isinstance(self.settings.optimizer, Optimizer):
             raise ValueError(
                 "each fold trains a copy of the network, so optimizer must be a function from "
@@ -88,11 +90,12 @@ class Folds:
 
 def _count_rows(stream: Stream) -> int:
     source = stream.source
-    if isinstance(source, Rows):
+    if isinstance(source, Rows) and source.divisible:
         return source.count
-    if isinstance(source, DataLoader | IterableDataset) or not isinstance(source, Sized):
+    if isinstance(source, Rows | DataLoader | IterableDataset) or not isinstance(source, Sized):
+        given = source.x if isinstance(source, Rows) else source
         raise TypeError(
             "folds need rows that can be picked by number: pass data in memory or a Dataset "
-            f"with a length, such as a loader's `dataset`; got a {type(source).__name__}"
+            f"with a length, such as a loader's `dataset`; got a {type(given).__name__}"
         )
     return len(source)

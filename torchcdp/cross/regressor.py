@@ -68,6 +68,8 @@ class CrossConformalRegressor(nn.Module):
         self.metadata: dict[str, Any] = {}
         # Never trained: it holds the options and the network that each fold starts from.
         self._start = ConformalRegressor(net, k, alpha, objective, backend, seed, levels, **options)
+        if self._start.pooled:
+            raise ValueError("cross-conformal has no guarantee with pooled=True")
         self.folds, self.backend, self.check_shift = int(folds), backend, self._start.check_shift
         self._models: Any = nn.ModuleList()
         self._joined: Calibrator | None = None
@@ -139,7 +141,8 @@ class CrossConformalRegressor(nn.Module):
             TypeError: For a DataLoader or an IterableDataset, whose rows cannot be dealt out.
             ValueError: For bad rows or settings, which leave the model as it was.
         """
-        folds, models = Folds(x, y, self.folds, self.seed, settings), self._copies(self.folds)
+        raw = self._start.forecaster.frame_use == "raw"
+        folds, models = Folds(x, y, self.folds, self.seed, settings, raw), self._copies(self.folds)
         for fold, model in enumerate(models):
             model.seed, model.backend = self.seed + fold, self.backend
             rows, keywords = folds.training(fold)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchcdp.data.distributions import Distribution, NormalMixture, ReluGaussian
 from torchcdp.dp import min_volume_sets
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real, check_choice
 from torchcdp.sets import IntervalSet
 
@@ -73,7 +74,7 @@ _NAMES = (*_LABEL_ONLY, *_SUPERVISED)
 
 def _check_rows(n: int) -> int:
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
-        raise ValueError(f"n must be a whole number of rows, at least 0, got {n!r}")
+        raise ValueError(f"n must be a whole number of rows, at least 0, got {brief(n)}")
     return int(n)
 
 

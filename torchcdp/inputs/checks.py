@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.arrays import as_array
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.errors import RowError
 
@@ -50,32 +51,41 @@ def holds_data(tensor: Tensor) -> bool:
     )
 
 
-def check_finite(tensor: Tensor, name: str) -> None:
-    """Refuse NaN and infinity."""
-    if not holds_data(tensor) or (finite := tensor.isfinite()).all():
+def check_finite(tensor: Tensor, name: str, allow_nan: bool = False) -> None:
+    """Refuse infinity, and by default NaN."""
+    if not holds_data(tensor):
         return
-    where = tuple(torch.atleast_1d(~finite).nonzero()[0].tolist())
+    if tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64):
+        # NumPy is several times faster, and makes no copy but the mask.
+        array = tensor.numpy(force=True)
+        if not np.isinf(array).any() if allow_nan else np.isfinite(array).all():
+            return
+    if not (bad := tensor.isinf() if allow_nan else ~tensor.isfinite()).any():
+        return
+    where = tuple(torch.atleast_1d(bad).nonzero()[0].tolist())
     value = torch.atleast_1d(tensor)[where].item()
     kind = "NaN" if value != value else f"an infinite value ({value})"
     raise RowError(f"{name} must be finite, but row ", where[0], f" holds {kind}")
 
 
-def as_labels(y: Any, name: str = "y", wait: bool = True) -> Tensor:
-    """Convert to float64 labels `(n,)`, or `(n, H)` for several outputs.
+def as_labels(y: Any, name: str = "y", wait: bool = True, widen: bool = True) -> Tensor:
+    """Convert to float64 labels `(n,)`, or `(n, *shape)` for several outputs.
 
     A column `(n, 1)` is one output. Among several outputs, NaN stands for a label that was not
     observed. A row's only label must be finite. Without `wait`, labels on an accelerator go
-    unchecked, since reading them would stall it.
+    unchecked, since reading them would stall it. Without `widen`, images of labels stay in float32.
     """
     if y is None:
         raise TypeError(f"{name} is missing; only a loader of (x, y) batches can do without")
-    tensor = for_float64(as_real(y, name).detach()).double()
+    tensor = for_float64(as_real(y, name).detach())
+    if widen or tensor.ndim < 3:
+        tensor = tensor.double()
     if tensor.ndim == 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
-    if tensor.ndim not in (1, 2) or 0 in tensor.shape[1:]:
-        raise ValueError(f"{name} must have shape (n,) or (n, outputs), got {tuple(tensor.shape)}")
+    if not tensor.ndim or 0 in tensor.shape[1:]:
+        raise ValueError(f"{name} must have shape (n,) or (n, *outputs), got {tuple(tensor.shape)}")
     if wait or tensor.is_cpu:
-        check_finite(tensor if tensor.ndim == 1 else tensor.masked_fill(tensor.isnan(), 0), name)
+        check_finite(tensor, name, allow_nan=tensor.ndim > 1)
     return tensor
 
 
@@ -104,7 +114,7 @@ def check_lengths(rows: int, length: int, name: str) -> None:
 def check_alpha(alpha: Any, name: str = "alpha") -> float:
     levels, many = check_levels(alpha, name)
     if many:
-        raise ValueError(f"{name} must be one number strictly between 0 and 1, got {alpha!r}")
+        raise ValueError(f"{name} must be one number strictly between 0 and 1, got {brief(alpha)}")
     return levels[0]
 
 
@@ -136,13 +146,13 @@ def check_count(value: Any, name: str, of: str = "") -> int:
     """Check a whole number from 1; `of` says in the error what it counts."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         unit = f" of {of}" if of else ""
-        raise ValueError(f"{name} must be a whole number{unit}, at least 1, got {value!r}")
+        raise ValueError(f"{name} must be a whole number{unit}, at least 1, got {brief(value)}")
     return int(value)
 
 
 def check_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
+        raise ValueError(f"{name} must be True or False, got {brief(value)}")
     return bool(value)
 
 
@@ -156,7 +166,9 @@ def check_k(k: Any) -> int:
 
 def check_choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}, got {brief(value)}"
+        )
     return value
 
 

@@ -1,5 +1,6 @@
 """What the stream needs to know about a DataLoader or a Dataset."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,9 +12,11 @@ from torch.utils.data import (
     RandomSampler,
     SubsetRandomSampler,
     WeightedRandomSampler,
+    default_collate,
 )
 
 from torchcdp._distributed import rank
+from torchcdp.inputs.nests import RowList, is_opaque
 
 _PROGRESS_AFTER_SECONDS = 2
 
@@ -29,7 +32,29 @@ def is_dataset(x: Any) -> bool:
 
 def in_order(dataset: Any, batch_size: int) -> DataLoader:
     # A loader draws a seed from its generator, which would otherwise be the global one.
-    return DataLoader(dataset, batch_size, generator=torch.Generator())
+    return DataLoader(dataset, batch_size, collate_fn=collate, generator=torch.Generator())
+
+
+def collate(rows: list) -> Any:
+    """As torch's default, which cannot batch images or paths, and takes pairs of text apart."""
+    first = rows[0]
+    if is_text_or_image(first):
+        return RowList(rows)
+    if isinstance(first, list | tuple) and first and is_text_or_image(first[0]):
+        return [collate(list(column)) for column in zip(*rows, strict=True)]
+    if is_opaque(first):
+        raise TypeError(
+            f"a Dataset of {type(first).__name__} cannot be batched here: pass its own library's "
+            "DataLoader, or one with a collate_fn"
+        )
+    return default_collate(rows)
+
+
+def is_text_or_image(row: Any) -> bool:
+    """Whether one row of x is a string, a pair of strings, a path or a PIL image."""
+    if isinstance(row, list | tuple):
+        return len(row) == 2 and all(isinstance(part, str) for part in row)
+    return isinstance(row, str | os.PathLike) or hasattr(row, "getbands")
 
 
 def shuffles(loader: DataLoader) -> bool:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.frames import as_pandas, is_frame
-from torchcdp.inputs.nests import leaves, map_nest, without_key
+from torchcdp.inputs.loaders import is_text_or_image
+from torchcdp.inputs.nests import RowList, is_opaque, leaves, map_nest, without_key
 from torchcdp.inputs.types import Nest
 
 if TYPE_CHECKING:
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
 
     from torchcdp.inputs.encoding import Encoding
 
-# What a network wants of a frame: its columns with their kinds, dense numbers, or bare values.
+# What a network wants of a frame: its columns with their kinds, dense numbers, bare values, or the
+# frame itself. A network that wants it raw takes any other x as it is, too.
 FrameUse = Literal["columns", "numbers", "values", "raw"]
 
 
@@ -30,7 +32,7 @@ class Schema:
     @classmethod
     def learn(cls, frame: "pd.DataFrame | None", label_key: str | None, use: FrameUse) -> "Schema":
         """The schema of training rows; `frame` is None unless they are a frame."""
-        if frame is None or use == "values":
+        if frame is None or use in ("values", "raw"):
             return cls(None, label_key)
         from torchcdp.inputs.encoding import Encoding
 
@@ -42,7 +44,7 @@ class Schema:
     ) -> "Schema":
         """A copy, with the names in calibration rows if the network was trained without any."""
         encoding = self.encoding
-        if encoding is None and frame is not None and use != "values":
+        if encoding is None and frame is not None and use not in ("values", "raw"):
             from torchcdp.inputs.encoding import Encoding
 
             encoding = Encoding.numeric(frame)
@@ -66,10 +68,12 @@ class Schema:
         """The kind of each feature by name, if the model has seen a frame."""
         return None if self.encoding is None else {c.name: c.kind for c in self.encoding.columns}
 
-    def encode(self, x: Any) -> Nest:
-        """Convert some rows to a tensor, or to a nest of tensors of the same structure."""
+    def encode(self, x: Any, raw: bool = False) -> Nest:
+        """Convert some rows to a tensor, or to a nest of the same structure, unless `raw`."""
         # The network must not see labels at predict that it did not see at calibrate.
         x = without_key(x, self.label_key)
+        if raw or is_opaque(x):
+            return x
         if is_frame(x):
             return _as_tensor(x if self.encoding is None else self.encoding(x))
         if self.encoding is not None and self.encoding.needs_frame:
@@ -83,9 +87,9 @@ class Schema:
 
 def _leaf_as_tensor(leaf: Any) -> Any:
     """Numbers become a tensor. Constants and text are the network's own business."""
-    if not leaves(leaf):
+    if not leaves(leaf) or isinstance(leaf, RowList):
         return leaf
-    if isinstance(leaf, (list, tuple, np.ndarray)) and len(leaf) and isinstance(leaf[0], str):
+    if isinstance(leaf, (list, tuple, np.ndarray)) and len(leaf) and is_text_or_image(leaf[0]):
         return leaf
     return _as_tensor(as_pandas(leaf))
 

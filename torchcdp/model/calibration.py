@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchcdp.calibrators.base import Groups
+from torchcdp.calibrators.pooled import PooledRows
 from torchcdp.calibrators.predictive import PredictiveSystem
 from torchcdp.calibrators.rows import ScoredRows
 from torchcdp.calibrators.split import SplitCalibrator
 from torchcdp.calibrators.ties import MASS_SLACK, Ties
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.errors import MissingGroupsError
 from torchcdp.rules.base import Thresholds, plain_if_shared
 from torchcdp.rules.chain import ChainRule
@@ -39,7 +41,8 @@ class Calibration:
     grid_shape: list[int]
     checksums: Checksums
     slack: float
-    rows: ScoredRows
+    rows: ScoredRows | PooledRows
+    rows_scored: int = 0  # In all calls, kept or not.
 
     def __post_init__(self) -> None:
         top = _DISTANCE_FROM[self.rule.tail] if self.rule.objective == "conditional" else None
@@ -48,7 +51,7 @@ class Calibration:
         # Worked out once, so that a traced program can treat them as constants.
         self._shared: Thresholds | None = None
         self._bounded = False
-        if isinstance(self.calibrator, SplitCalibrator) and self.rows.weights is None:
+        if isinstance(self.calibrator, SplitCalibrator) and not self.calibrator.weighted:
             table = self.calibrator.table([self.rule.alpha])
             self._shared, self._bounded = plain_if_shared(table), bool(table.isfinite().all())
 
@@ -59,7 +62,7 @@ class Calibration:
             "rule": ChainRule.from_json(saved["rule"]),
             "options": saved["options"] | {"bounds": check_bounds(saved["options"]["bounds"])},
             "checksums": Checksums(**saved["checksums"]),
-            "rows": ScoredRows(*(record[name] for name in ScoredRows._fields)),
+            "rows": (PooledRows if saved["options"]["pooled"] else ScoredRows).from_record(record),
         }
         return cls(**saved | parts)
 
@@ -70,8 +73,9 @@ class Calibration:
             "grid_shape": self.grid_shape,
             "checksums": self.checksums.to_json(),
             "slack": self.slack,
+            "rows_scored": self.rows_scored,
         }
-        return {"calibration": saved, **self.rows._asdict()}
+        return {"calibration": saved, **self.rows.to_record()}
 
     @property
     def shared_thresholds(self) -> Thresholds:
@@ -103,14 +107,37 @@ class Calibration:
 
     def rule_for(self, grid_shape: Sequence[int]) -> ChainRule:
         """The rule, if grids have the shape a row that they had at calibration."""
-        if list(grid_shape) != self.grid_shape:
-            then, now = (" x ".join(map(str, shape)) for shape in (self.grid_shape, grid_shape))
-            raise ValueError(f"the model was calibrated on {then} quantiles a row, got {now}")
+        check_shape(self.grid_shape, grid_shape, self.rule, self.options["pooled"])
         return self.rule
+
+    @property
+    def score_shape(self) -> tuple[int, ...]:
+        """The shape of a row's thresholds."""
+        return () if self.rule.joint or self.options["pooled"] else tuple(self.grid_shape[:-1])
+
+    def scored_rows(self, wanted_by: str) -> ScoredRows:
+        if isinstance(self.rows, PooledRows):
+            raise ValueError(
+                f"{wanted_by} needs each calibration row's scores, which pooled=True does not keep"
+            )
+        return self.rows
 
     @cached_property
     def predictive(self) -> PredictiveSystem:
-        return PredictiveSystem(self.rows, Ties(min(self.slack, MASS_SLACK)))
+        rows = self.scored_rows("calibrated=True")
+        return PredictiveSystem(rows, Ties(min(self.slack, MASS_SLACK)))
+
+
+def check_shape(first: Sequence[int], now: Sequence[int], rule: ChainRule, pooled: bool) -> None:
+    """Refuse a row's grids of another shape than the `first`, unless all outputs are alike."""
+    axes = slice(-1 if pooled and rule.target.index is None else 0, None)
+    if list(first[axes]) != list(now[axes]):
+        then, got = (" x ".join(map(str, shape)) for shape in (first, now))
+        advice = "; rows may differ in size with pooled=True, and one value of bounds and step"
+        raise ValueError(
+            f"the model was calibrated on {then} quantiles a row, got {got}"
+            + advice * (first[-1] == now[-1])
+        )
 
 
 def options_in_force(model: "ConformalRegressor") -> dict[str, Any]:
@@ -129,7 +156,8 @@ def valid_calibration(model: "ConformalRegressor", rows: int | None = 1) -> Cali
     for name, now in options_in_force(model).items():
         if (then := calibration.options[name]) != now:
             raise RuntimeError(
-                f"{name} changed from {then!r} to {now!r} after calibrate; call calibrate again"
+                f"{name} changed from {brief(then)} to {brief(now)} after calibrate; "
+                "call calibrate again"
             )
     if not torch.compiler.is_compiling():
         thorough = rows is None or rows >= _THOROUGH_ROWS

@@ -13,6 +13,7 @@ from torchcdp.calibrators.rows import by_output
 from torchcdp.dp import BackendName
 from torchcdp.dp.levels import GridLevels
 from torchcdp.dp.optimal import volumes_by_k
+from torchcdp.model.options import check_together
 from torchcdp.rules.chain import ChainRule
 from torchcdp.rules.targets import LabelSummary, Target, choose_target
 from torchcdp.rules.units import is_point, needs_units, output_units
@@ -41,9 +42,7 @@ class Choices:
 
         Also returns the mean size of the sets that cover 1 - alpha of these very rows.
         """
-        summary = fitted[3]
-        if isinstance(summary, list):  # TRANSITION
-            summary = LabelSummary(*map(np.concatenate, zip(*summary, strict=True)))
+        summary = fitted.summary.pooled() if options["pooled"] else fitted.summary
         y, levels = by_output(fitted.y), GridLevels(fitted.forecaster.levels)
         grid = fitted.grid.reshape(*y.shape, -1)
         outputs, backend = y.shape[1], options["backend"]
@@ -57,7 +56,8 @@ class Choices:
             k = _fewest_intervals(choices.rule(trial, levels, outputs), grid, backend)
             choices = replace(choices, k=k)
         rule = choices.rule(options, levels, outputs)
-        sets = rule.sets(grid, _own_thresholds(rule, grid, y, backend)[None, :, None], backend)
+        thresholds = _own_thresholds(rule, grid, y, backend, options["pooled"])
+        sets = rule.sets(grid, thresholds[None, :, None], backend)
         return choices, rule.target.mean_size(sets)
 
     @classmethod
@@ -83,10 +83,15 @@ class Choices:
         is_open = "auto" in (asked if type(asked) is list else [asked])
         if name not in ("bounds", "step") or not is_open or self.summary is None:
             return asked
-        return self.target_for(options, len(self.summary.labels)).option(name)
+        lists = [len(options[own]) for own in ("bounds", "step") if type(options[own]) is list]
+        return self.target_for(options, max([len(self.summary.labels), *lists])).option(name)
 
     def target_for(self, options: Options, outputs: int) -> Target:
-        if self.summary is None or self.target is None or len(self.summary.labels) != outputs:
+        if (
+            self.summary is None
+            or self.target is None
+            or len(self.summary.labels) not in (1, outputs)
+        ):
             return choose_target(options, outputs)
         return choose_target(options, outputs, self.summary).rounded_as(self.target)
 
@@ -95,6 +100,7 @@ class Choices:
             raise RuntimeError(
                 "k='auto' is chosen by fit, on rows apart from calibration: call fit"
             )
+        check_together(options)
         objective, target = options["objective"], self.target_for(options, outputs)
         rule = ChainRule(k, options["alpha"], objective, levels, target)
         if not options["joint"] or outputs == 1:
@@ -106,9 +112,12 @@ class Choices:
         )
 
 
-def _own_thresholds(rule: ChainRule, grid: Tensor, y: Tensor, backend: BackendName) -> Tensor:
+def _own_thresholds(
+    rule: ChainRule, grid: Tensor, y: Tensor, backend: BackendName, pooled: bool = False
+) -> Tensor:
     """Each output's threshold on these rows: finite, however few they are."""
     scores = rule.row_scores(rule.score(grid, y, backend)).cpu()
+    scores = scores.reshape(-1, 1) if pooled else scores
     ordered = scores.nan_to_num(math.inf, math.inf).sort(0).values
     counts = scores.isfinite().sum(0).numpy()
     ranks = torch.from_numpy(np.minimum(conformal_ranks(counts, [rule.alpha])[:, 0], counts))

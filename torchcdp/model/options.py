@@ -41,3 +41,11 @@ def check_seed(seed: Any, name: str) -> int:
         return operator.index(seed)
     except TypeError:
         raise TypeError(f"{name} must be a whole number, got {type(seed).__name__}") from None
+
+
+def check_together(options: dict[str, Any]) -> None:
+    if options["joint"] and options["pooled"]:
+        raise ValueError(
+            "joint=True promises all of a row's labels at once, and pooled=True a share of them: "
+            "choose one"
+        )

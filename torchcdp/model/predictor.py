@@ -1,33 +1,33 @@
 """One pass of some rows through a model's network, and what can be read off their grids."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
+from torchcdp._warnings import warn
 from torchcdp.calibrators.predictive import values_at
 from torchcdp.calibrators.pvalues import Shares
 from torchcdp.calibrators.rows import by_output
-from torchcdp.dp.faults import deferred_check
 from torchcdp.dp.grids import cdf_at, quantiles_at, sorted_rows
 from torchcdp.dp.levels import GridLevels
 from torchcdp.dp.locating import places
 from torchcdp.inputs.checks import as_real, check_flag
 from torchcdp.inputs.devices import for_float64, move
-from torchcdp.inputs.errors import rows_from
-from torchcdp.inputs.nests import join_rows
 from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Inputs, Labels
+from torchcdp.model.blocks import Block, Results, blocks, download
 from torchcdp.model.calibration import Calibration, options_in_force, valid_calibration
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.rules.base import Thresholds, plain_if_shared
 from torchcdp.rules.chain import ChainRule
+from torchcdp.rules.units import is_point
 from torchcdp.sets import IntervalSet
 
 if TYPE_CHECKING:
@@ -42,19 +42,6 @@ class Grids:
 
     def __getitem__(self, rows: Any) -> "Grids":
         return Grids(self.values[rows])
-
-
-class Block(NamedTuple):
-    """Grids `(rows, outputs, n)`, with their labels `(rows, outputs)` if the stream has any."""
-
-    grid: Tensor
-    y: Any
-    rows: slice  # Their places in the stream.
-    grid_shape: tuple[int, ...]  # Of a row, as the network gave it: `(*label shape, n)`.
-
-    def own(self, values: Any) -> Any:
-        """This block's part of a tensor `(B or 1, outputs or 1, ...)`; anything else as it is."""
-        return values[self.rows] if isinstance(values, Tensor) and len(values) > 1 else values
 
 
 class Predictor:
@@ -75,8 +62,9 @@ class Predictor:
         self.forecaster, schema = model.forecaster, model.schema
         if isinstance(x, Grids):
             x, self.forecaster, schema = x.values, Forecaster(nn.Identity()), Schema()
-        self.stream = Stream(x, y, **conditions).feeding(self.forecaster, schema, batch_size)
-        # Gives a function that is shown each batch of x.
+        stream = Stream(x, y, raw=self.forecaster.frame_use == "raw", **conditions)
+        self.stream = stream.feeding(self.forecaster, schema, batch_size)
+        # Gives a function that is shown each batch's x and y.
         self.watch: Callable[[], AbstractContextManager] | None = None
         if model.options["check_shift"]:
             self.watch = model.seen.comparing
@@ -94,22 +82,26 @@ class Predictor:
             raise ValueError("groups= and weights= have a meaning only with calibrated=True")
         return None
 
+    def blocks(self) -> Iterator[Block]:
+        # Another model's quantiles may lie anywhere, so they are not watched.
+        watch = self.forecaster.frame_use != "values" and self.watch
+        with watch() if watch else nullcontext(None) as note:
+            yield from blocks(self.stream.run(self.forecaster.forecast, note), self.stream.rows)
+
     def map(self, task: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
         """Join the results `(rows, outputs, ...)` of `task` for each block, on the device of x."""
-        # Another model's quantiles may lie anywhere, so they are not watched.
-        watch, results = self.forecaster.frame_use != "values" and self.watch, []
-        with watch() if watch else nullcontext(None) as note:
-            for forecast, y, rows, device in self.stream.run(self.forecaster.forecast, note):
-                grid, (count, *shape, _) = forecast.grid(), forecast.shape
-                y = None if y is None else by_output(y).to(grid.device)
-                with rows_from(rows.start), deferred_check(grid):
-                    parts = task(Block(grid, y, rows, forecast.shape[1:]))
-                results.append([move(p.view(count, *shape, *p.shape[2:]), device) for p in parts])
-        return join_rows(results)
+        results = Results(self.stream.expected_rows)
+        for block in self.blocks():
+            with block.checked():
+                parts = _to_user(block, task(block))
+            results.add(block, parts)
+        return results.joined()
 
     def grids(self) -> list[Tensor]:
         """The sorted grids, and the labels too if the stream has any."""
-        return self.map(lambda block: [_sorted(block), block.y][: 1 + self.stream.labelled])
+        labelled = self.stream.labelled
+        # A copy, since a grid may be the user's own x.
+        return self.map(lambda block: [_sorted(block).clone(), *([block.y] if labelled else [])])
 
     def scores(self, calibration: Calibration | None = None) -> Tensor:
         """Under the calibration's rule, which may be an earlier release's, while it holds."""
@@ -122,34 +114,37 @@ class Predictor:
 
         def score(block: Block) -> list[Tensor]:
             rules[:] = [rule_for(block.grid_shape)]
-            return [rules[0].score(block.grid, block.y, self.backend)]
+            return [rules[0].for_outputs(block.outputs).score(block.grid, block.y, self.backend)]
 
         (scores,) = self.map(score)
         return rules[0].row_scores(scores, keepdim=False)
 
     def sets(self, calibration: Calibration, thresholds: Thresholds) -> IntervalSet:
         """Sets with a last axis for the thresholds' own."""
-
-        def ends(block: Block) -> tuple[Tensor, Tensor]:
-            rule = calibration.rule_for(block.grid_shape)
-            sets = rule.sets(block.grid, block.own(thresholds), self.backend)
-            return sets.lower, sets.upper
-
-        return calibration.rule.target.as_sets(*self.map(ends))
+        results = Results(self.stream.expected_rows)
+        for block in self.blocks():
+            rule = calibration.rule_for(block.grid_shape).for_outputs(block.outputs)
+            with block.checked():
+                sets = rule.sets(block.grid, block.own(thresholds), self.backend)
+                ends = _to_user(block, [sets.lower, sets.upper])
+            results.add(block, ends)
+        return calibration.rule.target.as_sets(*results.joined())
 
     def given_thresholds(self, calibration: Calibration, threshold: Any) -> Thresholds:
         """Check a user's own thresholds, which broadcast to the shape of the scores."""
         given = for_float64(as_real(threshold, "threshold").detach()).double()
-        row_shape = calibration.rows.scores.shape[1:]
-        outputs = given.shape[-1] if row_shape and given.ndim else 1
-        fits = given.ndim <= 1 + len(row_shape) and outputs in (1, *row_shape)
-        if not fits or given.isnan().any():
-            each = f", one for each of the {row_shape[0]} outputs," if row_shape else ""
+        shape = calibration.score_shape
+        by_row = given.ndim > len(shape)
+        own = given.shape[by_row:]
+        fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+        if not fits or len(own) > len(shape) or given.isnan().any():
+            each = f", one for each of the {' x '.join(map(str, shape))} outputs," if shape else ""
             raise ValueError(f"threshold must be one number{each} or one a row, and not NaN")
-        if given.ndim <= len(row_shape):
-            return plain_if_shared(given.reshape(1, -1, 1))
-        self.stream.pair_with("threshold", len(given))
-        return given.reshape(len(given), outputs, 1)
+        if by_row:
+            self.stream.pair_with("threshold", len(given))
+        given = given if by_row else given[None]
+        given = given if own.numel() == 1 else given.expand(len(given), *shape)
+        return plain_if_shared(by_output(given)[..., None])
 
     def p_values(self, calibration: Calibration, seed: int | None) -> Tensor:
         groups, weights = self.stream.groups, self.stream.weights
@@ -193,6 +188,30 @@ class Predictor:
         result = system.probabilities(place, ties, stream.groups, stream.weights)
         return result.reshape(last.shape).to(last.device)
 
+    def sample(self, n: int, calibration: Calibration | None, seed: int | None) -> Tensor:
+        """Draws, on a last axis: from the network's own distribution, or the calibrated one."""
+        model, points = self.model, []
+        generator = None if seed is None else torch.Generator().manual_seed(seed % 2**64)
+        target_for = cache(partial(model.choices.target_for, model.options))
+
+        def draw(block: Block) -> list[Tensor]:
+            shape, device = (*block.grid.shape[:2], n), block.grid.device
+            if calibration is None:
+                levels = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+                values = self._read(quantiles_at, block, levels.flatten(0, 1))
+                points.append(len(block.grid) and is_point(block.grid))
+            else:
+                calibration.rule_for(block.grid_shape)
+                at = calibration.predictive.draw(shape[0], block.outputs, n, generator)
+                values = values_at(_sorted(block), move(at, device))
+            target = target_for(math.prod(block.grid_shape[:-1]))
+            return [target.for_outputs(block.outputs).nearest(values)]
+
+        (result,) = self.map(draw)
+        if points and all(points):
+            warn("the network predicts a point, so all draws are equal; pass calibrated=True")
+        return result
+
     def _read(self, read: Callable[..., Tensor], block: Block, points: Tensor) -> Tensor:
         """Read each output's grid as the distribution of a row of its own."""
         result = read(_sorted(block).flatten(0, 1), self.model.forecaster.grid_levels, points)
@@ -203,6 +222,11 @@ def new_rule(model: "ConformalRegressor", grid_shape: Sequence[int]) -> ChainRul
     """A rule under the model's options of today, for grids of this shape a row."""
     levels = GridLevels(model.forecaster.levels)
     return model.choices.rule(model.options, levels, math.prod(grid_shape[:-1]))
+
+
+def _to_user(block: Block, results: Sequence[Tensor]) -> list[Tensor]:
+    """Send results to the device of x. They arrive by the end of `block.checked()`."""
+    return [download(r) if block.device.type == "cpu" else move(r, block.device) for r in results]
 
 
 def _sorted(block: Block) -> Tensor:

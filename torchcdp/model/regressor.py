@@ -13,17 +13,19 @@ from torchcdp.dp import BackendName, Objective
 from torchcdp.dp.faults import deferred_check
 from torchcdp.dp.levels import GridLevels
 from torchcdp.dp.options import BACKENDS, OBJECTIVES
-from torchcdp.inputs.checks import check_alpha, check_choice, check_flag, check_levels
+from torchcdp.inputs.checks import check_alpha, check_choice, check_count, check_flag, check_levels
 from torchcdp.inputs.devices import move
+from torchcdp.inputs.groups import is_overlapping
+from torchcdp.inputs.nests import device_of
 from torchcdp.inputs.schema import Schema
-from torchcdp.inputs.stream import Stream, device_of, one_batch
+from torchcdp.inputs.stream import Stream, check_order, one_batch
 from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Inputs, Labels, Probabilities, Values
 from torchcdp.model import saving
 from torchcdp.model.calibrating import calibrate
 from torchcdp.model.calibration import STALE, Calibration, valid_calibration
 from torchcdp.model.choices import Choices
-from torchcdp.model.options import Option, check_k_or_auto, check_seed
+from torchcdp.model.options import Option, check_k_or_auto, check_seed, check_together
 from torchcdp.model.predictor import Grids, Predictor
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.rules.targets import BoundsOption, StepOption, Target, check_bounds, check_step
@@ -38,8 +40,8 @@ class ConformalRegressor(nn.Module):
     """Predicts unions of at most k intervals that hold y with probability 1 - alpha.
 
     Args:
-        net: A module that maps a batch to quantiles `(B, n)`, or `(B, H, n)` for H outputs. None
-            builds the default network at `fit`; `nn.Identity()` takes quantiles as x.
+        net: A module that maps a batch to quantiles `(B, n)`, or `(B, *shape, n)` for several
+            outputs. None builds the default network at `fit`; `nn.Identity()` takes quantiles as x.
         k: The most intervals in a set, up to 1,024, or `"auto"` to choose at `fit`.
         alpha: The share of rows that may miss their set.
         objective: `"conditional"` gives each row's set the same estimated mass. `"marginal"`
@@ -49,13 +51,16 @@ class ConformalRegressor(nn.Module):
         levels: The probability levels `(n,)` of the quantiles; evenly spaced if left out.
         bounds: `(low, high)`, which sets keep to; None; or `"auto"` to infer at `fit`.
         step: The spacing of the values that y can take, or None or `"auto"` likewise.
-        joint: Whether the guarantee is for all H labels of a row together, or for each.
+        joint: Whether the guarantee is for all of a row's labels together, or for each.
+        pooled: Whether all outputs share one threshold, so that rows may differ in size. The
+            expected share of a new row's labels inside their sets is then at least 1 - alpha.
         check_shift: Whether to warn of new rows that are unlike those seen.
 
-    In every method, `x` is B rows: a tensor, an array, a frame, a mapping of tensors, a Dataset
-    or a DataLoader. `y` is their labels, `(B,)` or `(B, H)`, or the labels' key in x, or None if
-    x gives `(x, y)` pairs. `batch_size` is the most rows that the network runs on at once.
-    Results are on the device of x, and gain an axis of H after B if there are several outputs.
+    In every method, `x` is B rows: a tensor, an array, a frame, a mapping of tensors, a batch that
+    only the network understands, a Dataset or a DataLoader. `y` is their labels, `(B,)` or
+    `(B, *shape)`, or the labels' name in x, or None if x gives `(x, y)` pairs. `batch_size` is the
+    most rows that the network runs on at once. Results are on the device of x, and gain the labels'
+    shape after B. Where that differs between batches, they are padded with NaN.
 
     >>> quantiles = torch.tensor([0.0, 1.0, 9.0, 11.0]).expand(4, 4)
     >>> model = ConformalRegressor(nn.Identity(), k=2, alpha=0.5)
@@ -69,6 +74,7 @@ class ConformalRegressor(nn.Module):
     bounds = Option(check_bounds)
     step = Option(check_step)
     joint = Option(check_flag)
+    pooled = Option(check_flag)
     backend = Option[Any](partial(check_choice, options=BACKENDS), shapes_sets=False)
     seed = Option(check_seed, shapes_sets=False)
     check_shift = Option(check_flag, shapes_sets=False)
@@ -89,13 +95,15 @@ class ConformalRegressor(nn.Module):
         bounds: BoundsOption = "auto",
         step: StepOption = "auto",
         joint: bool = False,
+        pooled: bool = False,
         check_shift: bool = True,
     ) -> None:
         super().__init__()
         self.options: dict[str, Any] = {}
         self.k, self.alpha, self.objective = k, alpha, objective
-        self.bounds, self.step, self.joint = bounds, step, joint
+        self.bounds, self.step, self.joint, self.pooled = bounds, step, joint, pooled
         self.backend, self.seed, self.check_shift = backend, seed, check_shift
+        check_together(self.options)
         self.metadata: dict[str, Any] = {}
         self.history: list[dict[str, float]] = []
         self.validation_volume: float | None = None
@@ -130,14 +138,15 @@ class ConformalRegressor(nn.Module):
 
     @property
     def threshold(self) -> float | Tensor:
-        """The largest score inside the sets; `(H,)` if each output has its own guarantee."""
-        shared = valid_calibration(self).shared_thresholds
-        return shared.flatten().clone() if isinstance(shared, Tensor) else shared[0]
+        """The largest score inside the sets; a tensor if each output has its own guarantee."""
+        calibration = valid_calibration(self)
+        shared, shape = calibration.shared_thresholds, calibration.score_shape
+        return shared.reshape(shape).clone() if isinstance(shared, Tensor) else shared[0]
 
     @property
     def calibration_scores(self) -> Tensor:
-        """The scores `(n,)` or `(n, H)` of the calibration rows, in their order."""
-        return valid_calibration(self).rows.scores.clone()
+        """The scores `(n, *shape)` of the calibration rows, in their order."""
+        return valid_calibration(self).scored_rows("calibration_scores").scores.clone()
 
     def fit(self, x: Inputs, y: Labels = None, **settings: Any) -> Self:
         """Train the network, choose whatever is `"auto"`, and drop any calibration.
@@ -151,8 +160,9 @@ class ConformalRegressor(nn.Module):
             ValueError: For bad rows or settings, which leave the model as it was.
             FloatingPointError: If training diverges.
         """
-        training, stream = Settings.from_keywords(settings), Stream(x, y, labelled=True)
-        use = self.forecaster.frame_use
+        check_together(self.options)
+        training, use = Settings.from_keywords(settings), self.forecaster.frame_use
+        stream = Stream(x, y, labelled=True, raw=use == "raw")
         schema = Schema.learn(stream.frame, stream.label_key, use)
         stream, seen = stream.feeding(self.forecaster, schema), Seen(schema.encoding)
         if stream.is_table and use != "values":
@@ -175,24 +185,43 @@ class ConformalRegressor(nn.Module):
         groups: Values | None = None,
         weights: Values | None = None,
         batch_size: int | None = None,
+        append: bool = False,
+        window: int | None = None,
     ) -> Self:
         """Set the threshold. Under `torch.distributed`, every process passes its own shard.
 
         Args:
             x, y, batch_size: Rows that played no part in training.
-            groups: A label a row `(B,)`, for coverage within each group.
+            groups: For coverage within each group: a label a row `(B,)`, or for groups that
+                overlap a boolean frame or matrix `(B, groups)`.
             weights: A likelihood ratio a row `(B,)`, for coverage under a shift in x.
+            append: Whether these rows join those of earlier calls, or replace them.
+            window: The most rows to keep, of which the last count as the latest.
         Returns:
             The model.
         Raises:
+            RuntimeError: With `append`, if the model has changed since the earlier rows.
             ValueError: For bad rows, which leave the last calibration as it was.
         """
         run = Predictor(self, x, y, batch_size, labelled=True, groups=groups, weights=weights)
-        stream = run.stream
+        stream, appends = run.stream, check_flag(append, "append") and self.calibration is not None
+        if window is not None:
+            window = check_count(window, "window", "rows")
+            check_order(x, "window")
+        overlap = stream.groups is not None and is_overlapping(stream.groups)
+        if self.pooled and (weights is not None or overlap or window is not None):
+            raise ValueError(
+                "pooled=True has no guarantee with weights= or with groups that overlap, and does "
+                "not keep the rows that window= would need"
+            )
+        earlier = run.calibration() if appends else None
         schema = self.schema.completed(stream.frame, stream.label_key, run.forecaster.frame_use)
         seen = Seen.from_json(self.seen.to_json(), schema.encoding)
-        stream.schema, run.watch = schema, partial(seen.learning, "calibrate", True, stream.device)
-        self.calibration, self.schema, self.seen = calibrate(run), schema, seen
+        stream.schema, run.watch = (
+            schema,
+            partial(seen.learning, "calibrate", True, stream.device, appends),
+        )
+        self.calibration, self.schema, self.seen = calibrate(run, earlier, window), schema, seen
         return self
 
     def predict(
@@ -378,6 +407,33 @@ class ConformalRegressor(nn.Module):
         """
         run = Predictor(self, x, y, batch_size, labelled=True, groups=groups, weights=weights)
         return run.cdf(run.calibration_if(calibrated), seed)
+
+    def sample(
+        self,
+        x: Inputs,
+        n: int = 1,
+        *,
+        calibrated: bool = False,
+        seed: int | None = None,
+        batch_size: int | None = None,
+    ) -> Tensor:
+        """Random labels from each row's predicted distribution, within the bounds and the step.
+
+        Args:
+            x, batch_size: New rows.
+            n: The draws for each row.
+            calibrated: Whether to draw where the calibration labels lay in their own grids. This
+                corrects the network's spread, and keeps the dependence among a row's outputs.
+                Otherwise each output is drawn on its own, between the ends of its grid.
+            seed: Without one, draws come from torch's global generator.
+        Returns:
+            Float64 draws `(B, n)`.
+        Raises:
+            RuntimeError, ValueError: As `predict` does.
+        """
+        run, n = Predictor(self, x, None, batch_size), check_count(n, "n", "draws")
+        calibration = run.calibration() if check_flag(calibrated, "calibrated") else None
+        return run.sample(n, calibration, None if seed is None else check_seed(seed, "seed"))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one safetensors file, atomically; `torchcdp.load` opens it.

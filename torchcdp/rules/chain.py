@@ -1,7 +1,7 @@
 """The DP's rule: from a network's quantiles, through the chain, to scores and sets."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -72,6 +72,13 @@ class ChainRule(Rule):
             return self.target.as_sets(*self._ends(self._parts[0][0], grid, own, backend))
         ends = by_outputs(partial(self._ends, backend=backend), self._parts, grid, own)
         return self.target.as_sets(*ends)
+
+    def for_outputs(self, outputs: slice) -> Self:
+        """The rule for a block that holds only some of the outputs."""
+        if len(self._parts) == 1 or outputs == slice(None):
+            return self
+        units = self.units and self.units[outputs]
+        return replace(self, target=self.target.for_outputs(outputs), units=units)
 
     def row_scores(self, scores: Tensor, keepdim: bool = True) -> Tensor:
         """What is calibrated of the labels' scores `(rows, ...)`: with `joint`, a row's largest."""

@@ -34,16 +34,18 @@ def unpack(tensor: Tensor) -> Any:
 
 def write(path: str | os.PathLike, kind: str, state: Mapping[str, Any]) -> None:
     """Write the file under another name first, so that a failure leaves an earlier one whole."""
-    from safetensors.torch import save
-
-    tensors = {}
+    tensors, storages = {}, set()
     for name, value in state.items():
         if not isinstance(value, Tensor):
             raise TypeError(f"only tensors can be saved, but {name} is a {type(value).__name__}")
-        # A copy, since safetensors refuses tied weights.
-        tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        tensor = value.detach().cpu().contiguous()
+        storage = tensor.untyped_storage()
+        # safetensors refuses tied weights and views. Others go uncopied, as they may be huge.
+        is_shared = storage.data_ptr() in storages or storage.nbytes() != tensor.nbytes
+        tensors[name] = tensor.clone() if is_shared else tensor
+        storages.add(storage.data_ptr())
     header = {"format": "torchcdp", "format_version": str(FORMAT_VERSION), "kind": kind}
-    _replace(Path(path).expanduser(), save(tensors, {**header, "sha256": _checksum(tensors)}))
+    _replace(Path(path).expanduser(), tensors, {**header, "sha256": _checksum(tensors)})
 
 
 def read(path: str | os.PathLike, kind: str) -> dict[str, Tensor]:
@@ -68,18 +70,25 @@ def read_metadata(path: str | os.PathLike) -> dict[str, Any]:
     return unpack(read(path, kind_of(path))["settings"])["metadata"]
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _replace(path: Path, tensors: dict[str, Tensor], header: dict[str, str]) -> None:
+    from safetensors import SafetensorError
+    from safetensors.torch import save_file
+
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
+        draft.touch(exist_ok=False)
+        mode = draft.stat().st_mode  # safetensors may put a private file in its place.
+        save_file(tensors, draft, header)
+        draft.chmod(mode)
+        with draft.open("r+b") as file:
             os.fsync(file.fileno())
         os.replace(draft, path)
     except OSError as error:
         # The original names the draft, of which the user has never heard.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+    except SafetensorError as error:
+        raise OSError(f"{path} could not be written: {error}") from None
     finally:
         with suppress(OSError):
             draft.unlink()

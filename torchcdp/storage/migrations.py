@@ -5,6 +5,8 @@ from torch import Tensor, nn
 from torchcdp.storage.checksums import Checksums, checksums
 from torchcdp.storage.file import FORMAT_VERSION, pack, unpack
 
+_NEW_IN_3 = {"pooled": False}  # Options, with the values that earlier versions implied.
+
 
 def upgrade(entries: dict[str, Tensor], prefix: str) -> None:
     """Rewrite one model's entries in place. A module inside it upgrades its own when it loads."""
@@ -68,9 +70,13 @@ def _from_version_2(entries: dict[str, Tensor], prefix: str) -> None:
     summaries, supports = choices.pop("summaries", None), choices.pop("supports", None)
     if summaries is not None:
         choices |= {"summary": list(zip(*summaries, strict=True)), "target": _target(supports)}
-    entries[f"{prefix}settings"] = pack(settings)
+    entries[f"{prefix}settings"] = pack(settings | _NEW_IN_3)
+    if f"{prefix}groups" in entries:
+        names = unpack(entries[f"{prefix}groups"])
+        entries[f"{prefix}groups"] = pack({"names": names, "codes": list(range(len(names)))})
     if f"{prefix}calibration" in entries:
         calibration = unpack(entries[f"{prefix}calibration"])
+        calibration["options"] |= _NEW_IN_3
         calibration["rule"]["target"] = _target(calibration["rule"].pop("supports"))
         entries[f"{prefix}calibration"] = pack(calibration)
 

@@ -10,7 +10,6 @@ from torchcdp.rules.targets.options import (
     StepOption,
     check_bounds,
     check_step,
-    choose_supports,
     choose_target,
 )
 from torchcdp.rules.targets.target import BrokenLabels, Target, make_space

@@ -89,6 +89,10 @@ class Space:
         inside = IntervalSet.union(sets.lower.clamp(min=low), sets.upper.clamp(max=high))
         return self._within_bounds(sets, inside.lower, inside.upper)
 
+    def nearest(self, y: Tensor) -> Tensor:
+        """The value in the space that is nearest to each float64 y."""
+        return y.clamp(*self._limits)
+
     def size(self, sets: IntervalSet) -> Tensor:
         """The size `(*,)` of each set."""
         return sets.volume
@@ -97,11 +101,6 @@ class Space:
         """The ways in which float64 labels may break the space. NaN breaks nothing."""
         advice = "Each counts as a miss, which enlarges the sets. Pass wider bounds, or bounds=None"
         return [Breach(self._outside(y), f"outside bounds={self.bounds}", advice)]
-
-    def warn_if_broken(self, y: Tensor) -> None:  # TRANSITION
-        from torchcdp.rules.targets.target import BrokenLabels, Target
-
-        BrokenLabels().add(Target((self,)), y.cpu()[:, None]).warn()
 
     def _outside(self, y: Tensor) -> Tensor:
         return (y < self._limits[0]) | (y > self._limits[1])

@@ -82,6 +82,9 @@ class Lattice(Space):
         first, last = self._neighbours(sets.lower)[1], self._neighbours(sets.upper)[0]
         return self._join_points(sets, first, last)
 
+    def nearest(self, y: Tensor) -> Tensor:
+        return replace(self, slack=0.0)._span((y / self.step).round().clamp(*self._indices))[0]
+
     def size(self, sets: IntervalSet) -> Tensor:
         return sets.count_points(self.step)
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchcdp.inputs.brief import brief
 from torchcdp.rules.targets.base import Space
 from torchcdp.rules.targets.target import Target, make_space
 
@@ -34,8 +35,8 @@ class LabelSummary(NamedTuple):
 
     @classmethod
     def of(cls, y: Tensor) -> "LabelSummary":
-        """Summarise labels `(n,)` or `(n, outputs)`, passing over NaN."""
-        values = y.numpy(force=True).reshape(len(y), math.prod(y.shape[1:]))
+        """Summarise labels `(n, *shape)`, passing over NaN. An image's count as one output."""
+        values = y.numpy(force=True).reshape(-1, y.shape[1] if y.ndim == 2 else 1)
         seen = values == values
         return cls(
             seen.sum(0),
@@ -52,13 +53,18 @@ class LabelSummary(NamedTuple):
         return [field.tolist() for field in self]
 
     def merge(self, other: "LabelSummary") -> "LabelSummary":
-        """The summary of both parts together."""
-        if len(self.labels) != len(other.labels):
-            raise ValueError(
-                "y must have the same outputs in every batch, "
-                f"got {sorted([len(self.labels), len(other.labels)])}"
-            )
-        return LabelSummary(*(join(a, b) for join, a, b in zip(_JOINS, self, other, strict=True)))
+        """The summary of both parts together. Rows of different lengths count as one output."""
+        both = (
+            (self, other)
+            if len(self.labels) == len(other.labels)
+            else (self.pooled(), other.pooled())
+        )
+        return LabelSummary(*(join(a, b) for join, a, b in zip(_JOINS, *both, strict=True)))
+
+    def pooled(self) -> "LabelSummary":
+        """All outputs as one."""
+        fields = zip(_JOINS, self, strict=True)
+        return LabelSummary(*(join.reduce(field, keepdims=True) for join, field in fields))
 
 
 _JOINS = np.add, np.minimum, np.maximum, np.logical_and  # Of a summary's fields.
@@ -102,11 +108,6 @@ def choose_target(
     distinct, index = np.unique(cases, axis=0, return_inverse=True)
     spaces = [_space(all_bounds[i], steps[j], *own) for i, j, *own in distinct.tolist()]
     return Target.of(spaces, index.ravel())
-
-
-def choose_supports(bounds: Any, step: Any, outputs: int, seen: Any = None) -> list:  # TRANSITION
-    target = choose_target({"bounds": bounds, "step": step}, outputs, seen and seen[0])
-    return [target[output] for output in range(outputs)]
 
 
 def _space(bounds: Any, step: Any, never_negative: bool, up_to_1: bool, counts: bool) -> Space:
@@ -163,7 +164,7 @@ def _check_one_bounds(bounds: Any) -> _Bounds:
             return None if low == -math.inf else low, None if high == math.inf else high
     raise ValueError(
         "bounds must be 'auto', None, (low, high) with low below high and None for an open end, "
-        f"or a list of these with one for each output, got {bounds!r}"
+        f"or a list of these with one for each output, got {brief(bounds)}"
     )
 
 
@@ -176,5 +177,5 @@ def _check_one_step(step: Any) -> _Step:
         return float(step)
     raise ValueError(
         "step must be 'auto', None, a positive number, or a list of these with one for each "
-        f"output, got {step!r}"
+        f"output, got {brief(step)}"
     )

@@ -53,6 +53,13 @@ class Target:
     def __getitem__(self, output: int) -> Space:
         return self.spaces[0 if self.index is None else self.index[output]]
 
+    def for_outputs(self, outputs: slice) -> Self:
+        """The target of some of the outputs."""
+        if self.index is None:
+            return self
+        used, index = np.unique(self.index[outputs], return_inverse=True)
+        return self.of([self.spaces[which] for which in used], index)
+
     def option(self, name: str) -> Any:
         """`"bounds"` or `"step"` as the option is written: one value, or one for each output."""
         values = [getattr(space, name) for space in self.spaces]
@@ -94,6 +101,12 @@ class Target:
             return [inside.lower, inside.upper]
 
         return self.as_sets(*by_outputs(ends, self.parts(), sets.lower, sets.upper))
+
+    def nearest(self, y: Tensor) -> Tensor:
+        """The nearest value in its own space to each of y `(B, outputs, ...)`."""
+        if self.index is None:
+            return self.spaces[0].nearest(y)
+        return by_outputs(lambda space, own: [space.nearest(own)], self.parts(), y)[0]
 
     def mean_size(self, sets: IntervalSet) -> float:
         """Of sets `(B, outputs)`, each measured as its space has it."""
