@@ -16,12 +16,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from unittest import SkipTest
+from unittest.mock import patch
 
 import torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    return_and_correct_aliasing,
+)
 from torch.utils._pytree import tree_map_only
+
+from torchcdp.inputs import devices
 
 aten = torch.ops.aten
 
@@ -54,8 +61,10 @@ class Record:
     """What ran, as lists of (operator, line of torchcdp)."""
 
     calls: list = field(default_factory=list)  # On any device; views are free and left out.
+    device_calls: list = field(default_factory=list)  # Those that touch the device.
     syncs: list = field(default_factory=list)  # The host waits for a value from the device.
     uploads: list = field(default_factory=list)  # Blocking copies from the host to the device.
+    pageable: list = field(default_factory=list)  # Other uploads, which CUDA may block too.
     doubles: list = field(default_factory=list)  # Calls that write float64 on the device.
 
     @property
@@ -87,7 +96,7 @@ class Record:
     def _copy(self):
         return Record(*map(list, vars(self).values()))
 
-    def report(self, kinds=("syncs", "uploads")):
+    def report(self, kinds=("syncs", "uploads", "pageable")):
         return "\n".join(
             f"{kind}: {count} x {operator} at {line}"
             for kind in kinds
@@ -105,13 +114,48 @@ def emulated_device(float64=True):
     torch.__future__.set_swap_module_params_on_conversion(True)
     mode = _Emulation(float64)
     _active.append(mode)
+    # As with CUDA, torchcdp need not try whether the device has float64.
+    known = patch.object(
+        devices, "_WITH_FLOAT64", devices._WITH_FLOAT64 | {DEVICE if float64 else ""}
+    )
     try:
         # One thread, so that the backward pass's operators are traced to their lines too.
-        with torch.autograd.set_multithreading_enabled(False), mode:
+        with torch.autograd.set_multithreading_enabled(False), mode, known:
             yield mode.record
     finally:
         _active.pop()
         torch.__future__.set_swap_module_params_on_conversion(swapping)
+
+
+@contextmanager
+def emulated_triton():
+    """Inside `emulated_device`, let `"auto"` take Triton there, as if its self-check had passed.
+
+    This needs TRITON_INTERPRET=1. A launch counts as one call.
+    """
+    from triton.runtime.interpreter import InterpretedFunction
+
+    from torchcdp.dp import backends
+    from torchcdp.dp.backends import self_check
+    from torchcdp.nn.mixture_grid import check_mixture
+
+    run, record = InterpretedFunction.run, _active[-1].record
+
+    def launch(kernel, *arguments, **options):
+        if any(type(argument) is torch.Tensor for argument in arguments):
+            raise ValueError(f"{kernel.__name__} was given a tensor on the host")
+        for events in record.calls, record.device_calls:
+            events.append((f"triton.{kernel.__name__}", _caller()))
+        with _disable_current_modes():
+            return run(kernel, *_to_host(arguments), **options)
+
+    passed = {(check, record.device): True for check in (self_check.check_chain, check_mixture)}
+    with (
+        patch.object(InterpretedFunction, "run", launch),
+        patch.object(backends, "_TRITON_DEVICES", {DEVICE}),
+        patch.dict(self_check._VERDICTS, passed),
+    ):
+        yield
 
 
 class DeviceTensor(torch.Tensor):
@@ -169,7 +213,7 @@ class _Emulation(TorchDispatchMode):
             with self:
                 return operator._op_dk(_COMPOSITE, *args, **kwargs)
         event = operator.__name__, _caller()
-        if not operator.is_view and operator.namespace != "profiler":
+        if counted := not operator.is_view and operator.namespace != "profiler":
             self.record.calls.append(event)
         tensors = _tensors([*args, *kwargs.values()])
         reads_device = DeviceTensor in map(type, tensors)
@@ -178,11 +222,14 @@ class _Emulation(TorchDispatchMode):
         if not reads_device and not writes_device:
             return operator(*args, **kwargs)
 
+        if counted:
+            self.record.device_calls.append(event)
         if family in _REFUSED:
             raise RuntimeError(f"{operator} is refused: {_REFUSED[family]}")
         blocking = not kwargs.get("non_blocking", family is aten.copy_ and args[-1] is True)
-        if _uploads(family, args, tensors) and blocking:
-            self.record.uploads.append(event)
+        if _uploads(family, args, tensors):
+            # Nothing is pinned here. A CUDA graph refuses either kind.
+            (self.record.uploads if blocking else self.record.pageable).append(event)
         if _waits(operator, args, kwargs) or (family in _COPIES and not writes_device and blocking):
             self.record.syncs.append(event)
 
@@ -284,7 +331,8 @@ def _register():
         return DeviceTensor(torch.empty_strided(size, stride, dtype=dtype, device="cpu"))
 
     def copy_from(source, target, non_blocking=False):
-        for events in _active[-1].record.calls, _active[-1].record.uploads:
+        record = _active[-1].record
+        for events in record.calls, record.device_calls, record.uploads:
             events.append(("tensor", _caller()))
         target.host.copy_(source)
         return target

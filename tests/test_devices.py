@@ -122,9 +122,10 @@ def test_a_chunk_that_passes_takes_100_calls_and_one_wait(rows, spread):
     (x, y), grid = rows, bell_grids(rows[0])
     model = ConformalRegressor(nn.Identity()).calibrate(grid, x[:, 0].lerp(y, spread))
     with emulated_device() as gpu:
+        model.predict(grid.to(DEVICE))  # Uploads the constants, once for all.
         record = gpu.of(partial(model.predict, grid.to(DEVICE)))
     assert len(record.calls) <= 100, record.report(["calls"])
-    assert len(record.syncs) + len(record.uploads) == 1, record.report()
+    assert len(record.syncs + record.uploads + record.pageable) == 1, record.report()
     # No cell's width is worked on in float64.
     assert all("certificate" not in line and "walking" not in line for _, line in record.doubles)
 

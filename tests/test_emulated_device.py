@@ -51,6 +51,12 @@ def test_refuses(task, message):
             task(values)
 
 
+def test_counts_uploads_that_do_not_block():
+    with emulated_device() as gpu:
+        record = gpu.of(lambda: (torch.ones(2) + 1).to(DEVICE, non_blocking=True))
+    assert [len(record.pageable), len(record.uploads), len(record.device_calls)] == [1, 0, 1]
+
+
 def test_trains_as_the_cpu_does(generator):
     def train(net, x):
         optimizer = torch.optim.AdamW(net.parameters(), fused=True)

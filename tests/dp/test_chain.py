@@ -150,3 +150,15 @@ def test_the_operators_keep_the_first_release_s_arguments():
     assert torch.ops.torchcdp.chain_score(grid, y, *settings, 0, "spread").item() == pytest.approx(
         2
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_one_price_gives_the_set_that_it_gives_among_several(generator, dtype):
+    """Alone it mostly needs no hull. Scores, and prices near them, are the hardest thresholds."""
+    widths = torch.randn(600, 40, generator=generator).cumsum(1).div(4).exp()
+    widths[::3] = widths[::3].round(decimals=1)
+    grid, chain = widths.cumsum(1).to(dtype), Chain(3, 34, "marginal", "numba", "spread")
+    scores = chain.score(grid, grid[:, 1::7] - 0.01)
+    for column in torch.cat([scores * factor for factor in (1, 0.999, 1.001, 1.3)], 1).split(1, 1):
+        alone, among = chain.sets(grid, column), chain.sets(grid, column.repeat(1, 2))[:, :1]
+        np.testing.assert_array_equal(alone.numpy(), among.numpy())

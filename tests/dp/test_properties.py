@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from torchcdp import min_volume_sets
 from torchcdp.dp import Chain, chunks
 from torchcdp.dp.backends import select
-from torchcdp.dp.short_way import optimal_runs, solved_runs
 
 CPU = torch.device("cpu")
 NORMAL = torch.special.ndtri((torch.arange(129, dtype=torch.float64) + 0.5) / 129)
@@ -54,6 +53,11 @@ def rounded_sum(widths, chosen):
     return widths[list(chosen)].cumsum()[-1]
 
 
+def solved_runs(grid, count, k):
+    widths = grid.sort().values.diff()
+    return select("numba", CPU).solve(widths, widths, [count], [k])[:, 0]
+
+
 def paper_order(widths, runs):
     """The cells in the order of the chain, by the greedy rule with leftmost ends first."""
     order, ends = [], [list(run) for run in runs]
@@ -75,7 +79,7 @@ def paper_order(widths, runs):
 @given(problems(most_cells=8, rows=6))
 def test_the_runs_are_the_least_of_all_choices(backend, problem):
     grid, count, k = problem
-    _, found = optimal_runs(select(backend, CPU), grid, count, k)
+    _, found = select(backend, CPU).optimal_runs(grid, count, k, "grid")
     choices = itertools.combinations(range(grid.shape[1] - 1), count)
     allowed = [chosen for chosen in choices if len(runs_of(chosen)) <= k]
     for widths, runs in zip(grid.diff().numpy(), found.tolist(), strict=True):
@@ -88,8 +92,8 @@ def test_the_runs_are_the_least_of_all_choices(backend, problem):
 @settings(quick, max_examples=60)
 @given(problems())
 def test_the_short_way_gives_the_runs_of_the_dp(backend, problem):
-    short = optimal_runs(select(backend, CPU), *problem)
-    assert torch.equal(short[1], solved_runs(select("numba", CPU), *problem)[1])
+    short = select(backend, CPU).optimal_runs(*problem, "grid")
+    assert torch.equal(short[1], solved_runs(*problem))
 
 
 @quick
@@ -107,6 +111,8 @@ def test_a_set_holds_the_labels_that_score_within_it(backend, problem, objective
     thresholds = torch.stack([thresholds.nextafter(thresholds - 1e300), thresholds])
     sets = chain.sets(grid, thresholds.tolist())
     assert torch.equal(sets[:, None].contains(y), scores[..., None] <= thresholds)
+    # A single threshold takes a path of its own.
+    assert chain.sets(grid, [thresholds[1].item()])[:, 0].tolist() == sets[:, 1].tolist()
 
 
 @quick
@@ -118,7 +124,7 @@ def test_scores_follow_the_greedy_order_even_in_ties(backend, problem):
     # A single label a row takes a path of its own.
     alone = chain.score(grid.repeat_interleave(cells, 0), middles.flatten()).view(-1, cells)
     assert torch.equal(alone, chain.score(grid, middles))
-    _, runs = solved_runs(select("numba", CPU), grid, anchor, k)
+    runs = solved_runs(grid, anchor, k)
     for row, widths in enumerate(grid.diff().tolist()):
         order = paper_order(widths, [run for run in runs[row].tolist() if run[0] < run[1]])
         for step, cell in enumerate(order):
@@ -149,7 +155,6 @@ def test_rows_that_fall_back_are_sorted_or_named(backend, objective, monkeypatch
     grid, chain = NORMAL.exp() + torch.arange(6)[:, None], Chain(2, 116, objective, backend)
     expected = chain.sets(grid, [0.9]).tolist(), chain.score(grid, grid[:, 7]).tolist()
     y, grid[1:4] = grid[:, 7].clone(), grid[1:4].flip(1)
-    # On numba, all rows fit one chunk, and those that fall back need two.
     monkeypatch.setattr(chunks, "working_bytes", lambda device: 4000)
     assert (chain.sets(grid, [0.9]).tolist(), chain.score(grid, y).tolist()) == expected
     assert grid[2, 0] > grid[2, 1]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcdp.dp import Chain, chunks
 from torchcdp.dp.backends import torch_backend
@@ -75,3 +76,20 @@ def test_torchs_private_scan_still_works_as_we_call_it():
     program = torch.export.export(Sums(), inputs)
     assert sum("scan" in str(node.target) for node in program.graph.nodes if node.args) == 1
     assert program.module()(*inputs).tolist() == [[0, 10], [2, 40], [6, 90]]
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_prices_add_up_in_an_order_that_cuda_keeps(generator, rows):
+    """It adds in sequence only along an axis that is not the last, nor the whole tensor."""
+
+    class Sums(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            if operator.overloadpacket is torch.ops.aten.cumsum and args[0].is_floating_point():
+                values, axis = args
+                in_sequence.append(axis % values.ndim < values.ndim - 1 and values.shape[-1] > 1)
+            return operator(*args, **(kwargs or {}))
+
+    in_sequence = []
+    with Sums():
+        Chain(2, 6, "marginal", "torch").sets(mixed_grids(generator, rows, 9), [1.0])
+    assert in_sequence == [True]

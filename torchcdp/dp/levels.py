@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp.grids import quantiles_at, sorted_rows
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.types import Values
 
@@ -39,7 +40,7 @@ def _check_levels(given: Values) -> Tensor:
     if levels.ndim != 1 or len(levels) < 2:
         raise ValueError(f"levels must list two or more numbers, got shape {tuple(levels.shape)}")
     if not (levels[0] >= 0 and levels[-1] <= 1 and (levels.diff() > 0).all()):
-        raise ValueError(f"levels must rise strictly, within 0 to 1, got {levels.tolist()}")
+        raise ValueError(f"levels must rise strictly, within 0 to 1, got {brief(levels.tolist())}")
     return levels
 
 

@@ -13,7 +13,6 @@ from torchcdp.dp.backends import Backend, needs_operator, select
 from torchcdp.dp.chunks import map_chunks
 from torchcdp.dp.grids import sort_rows
 from torchcdp.dp.options import BackendName
-from torchcdp.dp.short_way import optimal_runs
 from torchcdp.inputs.checks import as_real, check_choice, check_k, check_levels, exact
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.types import Probabilities, Values
@@ -79,7 +78,7 @@ def _ends(
     """The ends `(B, counts, k)` of the optimal sets of rows of samples, or of `cells`' edges."""
     useful = min(k, max(counts))
     if cells and len(counts) == 1:
-        edges, runs = optimal_runs(backend, values, counts[0], useful, "values")
+        edges, runs = backend.optimal_runs(values, counts[0], useful, "values")
         runs = runs[:, None]
     else:
         # One run of the DP serves all counts.

@@ -1,17 +1,24 @@
-"""Devices without float64, such as Apple's MPS: what needs that type runs on the CPU."""
+"""What differs between devices: float64, uploads, graph capture and reduced precision.
+
+On a device without float64, such as Apple's MPS, what needs that type runs on the CPU.
+"""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _CPU = torch.device("cpu")
+_WITH_FLOAT64 = {"cpu", "cuda", "meta"}
+# A CUDA graph reads its constants at every replay, so these must outlive the cache.
+_CAPTURED: dict[int, Tensor] = {}
 
 
 def float64_device(device: torch.device) -> torch.device:
     """The device itself if it has float64, and otherwise the CPU."""
-    if device.type in ("cpu", "cuda", "meta"):
+    if device.type in _WITH_FLOAT64:
         return device
     try:
         torch.empty(0, dtype=torch.float64, device=device)
@@ -34,6 +41,28 @@ def move(tensor: Tensor, device: torch.device | None) -> Tensor:
     return tensor.to(target, non_blocking=tensor.is_cpu and target.type not in ("cpu", "mps"))
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether work on `device` is being recorded in a CUDA graph, which forbids any wait."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return False
+    return torch.cuda.is_current_stream_capturing()
+
+
 def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
-    """Numbers from the host. `torch.tensor(values, device=...)` would wait for the device."""
-    return move(torch.from_numpy(np.array(values, dtype)), device)
+    """A few numbers from the host, uploaded once for each device. Never write to the result."""
+    if torch.compiler.is_compiling():
+        return move(torch.from_numpy(np.array(values, dtype)), device)
+    array = np.array(values, dtype)
+    host = torch.from_numpy(array)
+    if device.type in ("cpu", "meta") or type(host) is not Tensor:
+        return move(host, device)
+    device = float64_device(device) if dtype == "float64" else device
+    result = _uploaded(array.tobytes(), array.shape, dtype, device)
+    return _CAPTURED.setdefault(id(result), result) if is_capturing(device) else result
+
+
+@lru_cache(maxsize=256)
+def _uploaded(content: bytes, shape: tuple[int, ...], dtype: str, device: torch.device) -> Tensor:
+    # The copy blocks, so that any stream may use it, and autograd may save it.
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.frombuffer(content, dtype).reshape(shape).copy()).to(device)

@@ -13,6 +13,8 @@ from torchcdp.inputs.checks import check_choice
 if TYPE_CHECKING:
     from torchcdp.dp.chain import Chain
 
+_TRITON_DEVICES = {"cuda"}
+
 
 class Backend(Protocol):
     """The kernels. All back ends give the same runs, sets and scores, bit for bit."""
@@ -45,8 +47,11 @@ class Backend(Protocol):
         `solve` is then sure to return the same runs. The runs of other rows mean nothing.
         """
 
-    def best_runs(self, grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
-        """Optional: `narrowest`, but sorted rows that it cannot certify are solved on the spot."""
+    def optimal_runs(self, grid: Tensor, count: int, k: int, name: str) -> tuple[Tensor, Tensor]:
+        """The grids checked and sorted, and their best runs: by `narrowest`, or else by `solve`.
+
+        An error calls the grids `name`.
+        """
 
     def sets(self, chain: "Chain", grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
         """The float64 ends `(B, m, chain.most_runs)` of `Chain.sets`, for one chunk of grids.
@@ -58,13 +63,17 @@ class Backend(Protocol):
     def scores(self, chain: "Chain", grid: Tensor, y: Tensor) -> tuple[Tensor]:
         """`Chain.score` for one chunk of grids, and float64 `y` `(B, m)`."""
 
-    def locate(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Optional: each `locating.Location` `(B, 5)`, and which rows are sorted and finite."""
+    def places(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`locating.places` for grids `(B, n)` and float64 labels `(B,)`."""
 
 
 def select(name: BackendName, device: torch.device) -> Backend:
     """Load a back end for tensors on `device`; a missing one fails only when asked for."""
     check_choice(name, "backend", BACKENDS)
+    if name == "auto" and prefers_triton(device):
+        from torchcdp.dp.backends.self_check import best_backend
+
+        return best_backend(device)
     if name == "auto":
         name = "numba" if device.type == "cpu" and not torch.compiler.is_exporting() else "torch"
     if name == "numba" and device.type != "cpu":
@@ -79,6 +88,11 @@ def select(name: BackendName, device: torch.device) -> Backend:
     if name == "triton":
         module.check_device(device)
     return cast(Backend, module)
+
+
+def prefers_triton(device: torch.device) -> bool:
+    """Whether Triton is worth a try. An exported program holds only torch's own operators."""
+    return device.type in _TRITON_DEVICES and not torch.compiler.is_compiling()
 
 
 def needs_operator(name: BackendName) -> bool:

@@ -1,8 +1,8 @@
 """Internal: fused CPU kernels. `backends.Backend` describes what each function computes."""
 
-from torchcdp.dp.backends.numba_backend.certificate import best_runs as best_runs
 from torchcdp.dp.backends.numba_backend.certificate import narrowest as narrowest
-from torchcdp.dp.backends.numba_backend.locating import locate as locate
+from torchcdp.dp.backends.numba_backend.certificate import optimal_runs as optimal_runs
+from torchcdp.dp.backends.numba_backend.locating import places as places
 from torchcdp.dp.backends.numba_backend.reading import scores as scores
 from torchcdp.dp.backends.numba_backend.reading import sets as sets
 from torchcdp.dp.backends.numba_backend.recurrence import solve as solve

@@ -6,9 +6,13 @@ a whole row. The compiler also vectorizes a maximum of integers, and not one of 
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
+
+from torchcdp._kernels import helper
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -51,3 +55,33 @@ def lowest_bit(_: Any, bits: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(0))
 
     return types.int64(types.int64 if bits.signed else types.uint64), generate
+
+
+@intrinsic
+def prefetch(_: Any, values: Any, place: Any) -> Any:
+    """Start loading the cache line of `values[place]`. A place out of bounds does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        # For reading, into every level of the cache, as data.
+        builder.call(fetch, [address, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return types.void(values, types.int64), generate
+
+
+@helper
+def fetch_ahead(edges: np.ndarray) -> None:
+    """Have the row two after `edges` arrive from memory while this one is worked on."""
+    for place in range(2 * len(edges), 3 * len(edges), 64 // edges.itemsize):
+        prefetch(edges, place)
+
+
+@helper
+def count_below(values: np.ndarray, value: float) -> int:
+    count = np.int32(0)  # A narrow sum takes fewer vectors.
+    for place in range(len(values)):
+        count = np.int32(count + np.int32(values[place] < value))
+    return np.int64(count)  # type: ignore[return-value]

@@ -1,15 +1,25 @@
 """The short way on the CPU: check a row and find its narrowest cells, mostly in one pass."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcdp._kernels import bare_kernel, helper, over_rows
-from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, mask_below, to_bits
+from torchcdp.dp.backends.numba_backend.bits import (
+    fetch_ahead,
+    from_bits,
+    lowest_bit,
+    mask_below,
+    to_bits,
+)
 from torchcdp.dp.backends.numba_backend.recurrence import solve_arrays
-from torchcdp.dp.grids import widest_gap
+from torchcdp.dp.grids import sort_rows, widest_gap
 from torchcdp.dp.short_way import rounding_margin
 
+# What `find_runs` says of a row. An unchecked one is out of order, or cannot be used at all.
+DONE, NEEDS_DP, UNCHECKED = range(3)
 # The search for a cut guesses a few times, and then bisects. Widths that it cannot tell apart in
 # this many attempts are as good as tied, and left to the DP.
 _GUESSES = 4
@@ -17,64 +27,99 @@ _ATTEMPTS = 24
 
 
 def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
-    return _runs(grid, count, k, solving=False)
+    edges, runs = grid.contiguous().numpy(), np.empty((len(grid), k, 2), np.int64)
+    status = _short_way(_copy_runs, edges, count, k, [runs])
+    return torch.from_numpy(runs), torch.from_numpy(status == DONE)
 
 
-def best_runs(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
-    return _runs(grid, count, k, solving=True)
+def optimal_runs(grid: Tensor, count: int, k: int, name: str) -> tuple[Tensor, Tensor]:
+    runs = np.empty((len(grid), k, 2), np.int64)
+    edges = over_optima(_copy_runs, grid, count, k, [runs], name)
+    return torch.from_numpy(edges), torch.from_numpy(runs)
 
 
-def _runs(grid: Tensor, count: int, k: int, solving: bool) -> tuple[Tensor, Tensor]:
-    rows, n = grid.shape
-    runs, done = np.empty((rows, k, 2), np.int64), np.empty(rows, np.bool_)
-    limits = widest_gap(grid.dtype, n), rounding_margin(count, grid.dtype)
+def over_optima(
+    task: Callable[..., None],
+    grid: Tensor,
+    count: int,
+    k: int,
+    arrays: list[np.ndarray],
+    name: str = "quantiles",
+) -> np.ndarray:
+    """Run a kernel that works on each row's optimal runs, and return the sorted grids.
 
-    def task(grid: np.ndarray, runs: np.ndarray, done: np.ndarray) -> None:
-        padded = np.empty(n + -n % 64, f"u{grid.itemsize}")
-        padded.view(np.int8).fill(-1)
-        left, widths = np.empty(len(grid), np.int64), np.empty((len(grid), n - 1), grid.dtype)
-        number = _narrowest(grid, count, *limits, padded, runs, done, left, widths)
-        if solving and number:
-            solved = np.empty((number, 1, k, 2), np.int64)
-            solve_arrays([widths[:number]], [count], [k], solved)
-            runs[left[:number]], done[left[:number]] = solved[:, 0], True
+    `task(grids, status, search, *arrays)` gets slices of the rows. It asks `find_runs` for each
+    row's runs and passes over those that have none yet. These come again, solved by the DP.
+    """
+    edges = grid.contiguous().numpy()
+    status = _short_way(task, edges, count, k, arrays)
+    (left,) = status.nonzero()
+    if not len(left):
+        return edges
+    if len(unchecked := left[status[left] == UNCHECKED]):
+        edges, ordered = edges.copy(), np.sort(edges[unchecked])
+        with np.errstate(all="ignore"):
+            if not (np.diff(ordered) < widest_gap(grid.dtype, grid.shape[1])).all():
+                sort_rows(grid, name)  # Raises, and names the row.
+        edges[unchecked] = ordered
 
-    over_rows(task, grid, runs, done, least=512)
-    return torch.from_numpy(runs), torch.from_numpy(done)
+    def long_way(rows: np.ndarray) -> None:
+        own, solved = edges[rows], np.empty((len(rows), 1, k, 2), np.int64)
+        solve_arrays([own[:, 1:] - own[:, :-1]], [count], [k], solved)
+        parts = [array[rows] for array in arrays]
+        task(own, status[rows], _search(own, count, solved[:, 0], True), *parts)
+        for array, part in zip(arrays, parts, strict=True):
+            array[rows] = part
+
+    over_rows(long_way, left, least=512)
+    return edges
+
+
+def _short_way(
+    task: Callable[..., None], edges: np.ndarray, count: int, k: int, arrays: list[np.ndarray]
+) -> np.ndarray:
+    def on_slice(edges: np.ndarray, status: np.ndarray, *arrays: np.ndarray) -> None:
+        task(edges, status, _search(edges, count, np.empty((1, k, 2), np.int64), False), *arrays)
+
+    status = np.empty(len(edges), np.int8)
+    over_rows(on_slice, edges, status, *arrays, least=512)
+    return status
+
+
+def _search(edges: np.ndarray, count: int, runs: np.ndarray, solved: bool) -> tuple:
+    """What `find_runs` needs. `runs` are those of every row if `solved`, else room for one's."""
+    n, size = edges.shape[1], edges.itemsize
+    # Room for the bits of a row's widths, then all ones up to a multiple of 64.
+    padded = np.full(n + -n % 64, -1, f"i{size}")
+    dtype = torch.float32 if size == 4 else torch.float64
+    limits = widest_gap(dtype, n), rounding_margin(count, dtype)
+    return padded[: n - 1], padded.view(f"u{size}"), runs, solved, count, *limits
 
 
 @bare_kernel
-def _narrowest(
-    grid: np.ndarray,
-    count: int,
-    limit: float,
-    margin: float,
-    padded: np.ndarray,
-    runs: np.ndarray,
-    certified: np.ndarray,
-    left_rows: np.ndarray,
-    left_widths: np.ndarray,
-) -> int:
-    """Certify what can be. List the sound rows that are left for the DP, and return how many.
-
-    `padded` is room for the bits of a row's widths, then all ones up to a multiple of 64.
-    """
-    cells, left = grid.shape[1] - 1, 0
-    widths = padded[:cells]
+def _copy_runs(grid: np.ndarray, status: np.ndarray, search: tuple, runs: np.ndarray) -> None:
     for row in range(len(grid)):
-        edges = grid[row]
-        widest = widths.dtype.type(0)
-        for cell in range(cells):
-            widths[cell] = to_bits(edges[cell + 1] - edges[cell])
-            widest = max(widest, widths[cell])
-        sound = widest < to_bits(edges.dtype.type(limit))
-        certified[row] = sound and _certify(edges, padded, widest, count, margin, runs[row])
-        if sound and not certified[row]:
-            left_rows[left] = row
-            for cell in range(cells):
-                left_widths[left, cell] = from_bits(widths[cell])
-            left += 1
-    return left
+        status[row], own, _ = find_runs(grid, row, search)
+        for slot in range(len(own)):
+            runs[row, slot, 0], runs[row, slot, 1] = own[slot, 0], own[slot, 1]
+
+
+@helper
+def find_runs(grid: np.ndarray, row: int, search: tuple) -> tuple[int, np.ndarray, np.ndarray]:
+    """A row's status, its runs `(k, 2)` if it is `DONE`, and the signed bits of its widths."""
+    widths, padded, runs, solved, count, limit, margin = search
+    edges, widest = grid[row], padded.dtype.type(0)
+    fetch_ahead(edges)
+    for cell in range(len(widths)):
+        # The sum turns -0 into 0.
+        padded[cell] = to_bits(edges[cell + 1] - edges[cell] + edges.dtype.type(0))
+        widest = max(widest, padded[cell])
+    if solved:
+        return DONE, runs[row], widths
+    if widest >= to_bits(edges.dtype.type(limit)):
+        return UNCHECKED, runs[0], widths
+    certified = _certify(edges, padded, widest, count, margin, runs[0])
+    return DONE if certified else NEEDS_DP, runs[0], widths
 
 
 @helper
@@ -93,7 +138,7 @@ def _certify(
         cut = min(cut, max(left, right))
         first += left > right
         stop -= left <= right
-    reached = _count_from(widths, cut)
+    reached = count_from(widths, cut)
     if reached == cells - count:
         runs[0, 0], runs[0, 1] = first, stop
     else:
@@ -105,7 +150,7 @@ def _certify(
 
 
 @helper
-def _count_from(widths: np.ndarray, cut: int) -> int:
+def count_from(widths: np.ndarray, cut: int) -> int:
     """The number of cells that are at least `cut` wide."""
     # A sum as narrow as the widths fills whole vectors.
     total = widths.dtype.type(0)
@@ -124,7 +169,7 @@ def _find_cut(widths: np.ndarray, spare: int, low: int, reached: int, widest: in
     bits = widths.dtype.type
     if low == 0:
         low = bits(1)
-        reached = _count_from(widths, low)
+        reached = count_from(widths, low)
         if reached <= spare:
             return low
     cut, high = low, bits(widest + bits(1))
@@ -134,7 +179,7 @@ def _find_cut(widths: np.ndarray, spare: int, low: int, reached: int, widest: in
         cut = to_bits(guess)
         if attempt >= _GUESSES or not low < cut < high:
             cut = bits(low + ((high - low) >> bits(1)))
-        reached = _count_from(widths, cut)
+        reached = count_from(widths, cut)
         if reached == spare:
             return cut
         low, high = (cut, high) if reached > spare else (low, cut)

@@ -5,168 +5,173 @@ are None for the conditional one, which then compiles without them.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdp._kernels import bare_kernel, helper, over_rows
-from torchcdp.dp.backends import select
-from torchcdp.dp.backends.numba_backend.bits import from_bits, lowest_bit, to_bits
+from torchcdp._kernels import bare_kernel, helper
+from torchcdp.dp.backends.numba_backend.bits import count_below, from_bits, lowest_bit, to_bits
+from torchcdp.dp.backends.numba_backend.certificate import DONE, find_runs, over_optima
+from torchcdp.dp.backends.numba_backend.tail import tail_distance, tail_score
 from torchcdp.dp.backends.numba_backend.walking import (
+    affordable_steps,
     cell_of,
     end_of,
     grow,
-    measure,
     price_steps,
     shrink,
     shrinking_step,
 )
 from torchcdp.dp.chain import Chain
-from torchcdp.dp.options import Objective, Thresholds
+from torchcdp.dp.options import Thresholds
 from torchcdp.dp.scale import ticks_a_cell
-from torchcdp.dp.short_way import optimal_runs
-from torchcdp.dp.tail import add_tails, score_tails
+from torchcdp.dp.tail import growth
 
 
 def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
-    edges, runs = optimal_runs(select("numba", grid.device), grid, chain.anchor, chain.most_runs)
-    rows, k, _ = runs.shape
-    shared = not isinstance(thresholds, Tensor)
-    limits: Any = np.array([thresholds], np.float64).repeat(rows, 0) if shared else thresholds
-    lower, upper = (np.empty((*limits.shape, k)) for _ in range(2))
-    top = np.ones((rows, 1))
-
-    def task(edges: np.ndarray, *arrays: np.ndarray) -> None:
-        _read_sets(edges, *arrays, chain.anchor, *_room(edges, k, chain.objective))
-
-    over_rows(task, edges, runs, limits, lower, upper, top, least=1024)
-    ends = torch.from_numpy(lower), torch.from_numpy(upper)
-    add_tails(chain, ends, edges, torch.from_numpy(top), thresholds)
-    return ends
+    if isinstance(thresholds, Tensor):
+        limits = thresholds.numpy().copy()
+    else:
+        limits = np.array([thresholds], np.float64).repeat(len(grid), 0)
+    lower, upper = (np.empty((*limits.shape, chain.most_runs)) for _ in range(2))
+    _read(_sets, chain, grid, [limits, lower, upper])
+    return torch.from_numpy(lower), torch.from_numpy(upper)
 
 
 def scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
-    edges, runs = optimal_runs(select("numba", grid.device), grid, chain.anchor, chain.most_runs)
-    scores, top = np.empty(y.shape), np.ones((len(y), 1))
-
-    def task(edges: np.ndarray, *arrays: np.ndarray) -> None:
-        _read_scores(edges, *arrays, chain.anchor, *_room(edges, runs.shape[1], chain.objective))
-
-    over_rows(task, edges, runs, y, scores, top, least=256)
-    return (score_tails(chain, torch.from_numpy(scores), edges, torch.from_numpy(top), y),)
+    values = y.numpy().copy()
+    _read(_scores, chain, grid, [values])
+    return (torch.from_numpy(values),)
 
 
-def _room(edges: np.ndarray, k: int, objective: Objective) -> tuple:
-    """The kernels' last arguments: the ticks of a cell, and room for one row's walk.
+def _read(kernel: Callable, chain: Chain, grid: Tensor, arrays: list[np.ndarray]) -> None:
+    """Run a kernel with room for one row's walk, which `walking` describes."""
+    cells, k = grid.shape[1] - 1, chain.most_runs
+    settings = chain.anchor, ticks_a_cell(cells), tuple(growth(chain, cells))
 
-    `by_cell` holds the widths, the moves, and the step of each cell. `walking` describes `at`,
-    `queues`, `hull` and `begins`.
-    """
-    cells = edges.shape[1] - 1
-    shapes = (3, cells), 2 * k + 2, (3, 2, cells + 1)
-    walk = [np.empty(shape, np.int64) for shape in shapes]
-    if objective == "conditional":
-        return ticks_a_cell(cells), *walk, None, None
-    return ticks_a_cell(cells), *walk, np.empty((2, cells + 1)), np.empty(cells, np.int64)
+    def task(*arguments: object) -> None:
+        # The moves and the step of each cell, `at`, and `queues`.
+        walk = [np.empty(shape, np.int64) for shape in ((2, cells), 2 * k + 2, (3, 2, cells + 1))]
+        if chain.objective == "conditional":
+            kernel(*arguments, *settings, *walk, None, None)
+        else:
+            kernel(
+                *arguments, *settings, *walk, np.empty((2, cells + 1)), np.empty(cells, np.int64)
+            )
+
+    over_optima(task, grid, chain.anchor, k, arrays)
 
 
 @bare_kernel
-def _read_sets(
+def _sets(
     grid: np.ndarray,
-    runs: np.ndarray,
+    status: np.ndarray,
+    search: tuple,
     thresholds: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    top: np.ndarray,
     anchor: int,
     ticks: int,
+    tail: tuple,
     by_cell: np.ndarray,
     at: np.ndarray,
     queues: np.ndarray,
     hull: np.ndarray | None,
     begins: np.ndarray | None,
 ) -> None:
-    widths, moves = by_cell[0], by_cell[1]
-    cells = len(widths)
+    moves, cells, columns = by_cell[0], grid.shape[1] - 1, thresholds.shape[1]
     for row in range(len(grid)):
-        edges, own = grid[row], runs[row]
-        first, stop = 0, cells
+        status[row], runs, widths = find_runs(grid, row, search)
+        if status[row] != DONE:
+            continue
+        edges, first, stop, top, steps = grid[row], 0, cells, 1.0, -1
         if begins is None:
             # Only the steps between the anchor and the thresholds matter.
             first = stop = anchor
-            for column in range(thresholds.shape[1]):
+            for column in range(columns):
                 step = _step(_mass_position(thresholds[row, column], cells * ticks), ticks)
                 first, stop = min(first, step), max(stop, step + 1)
-        measure(edges, widths)
-        grow(widths, own, anchor, stop, at, moves)
-        shrink(widths, own, anchor, first, queues, moves)
-        if begins is not None:
+        grow(widths, runs, anchor, stop, at, moves)
+        if begins is not None and columns == 1:
+            steps = affordable_steps(edges, widths, runs, anchor, thresholds[row, 0], queues, moves)
+            first, top = steps - 1 if steps > 0 else 0, math.inf
+        if first < anchor:
+            shrink(widths, runs, anchor, first, queues, moves)
+        if begins is not None and steps < 0:
             price_steps(widths, moves, ticks, hull, begins)
-            top[row, 0] = from_bits(begins[-1] + ticks)
-        for column in range(thresholds.shape[1]):
+            top = from_bits(begins[-1] + ticks)
+        for column in range(columns):
+            threshold, low, high = thresholds[row, column], lower[row, column], upper[row, column]
             if begins is None:
-                position = _mass_position(thresholds[row, column], cells * ticks)
+                position = _mass_position(threshold, cells * ticks)
             else:
-                position = _price_position(thresholds[row, column], begins, ticks)
-            low, high = lower[row, column], upper[row, column]
-            _assemble(edges, own, anchor, moves, position, ticks, at, low, high)
+                position = (
+                    steps * ticks if steps >= 0 else _price_position(threshold, begins, ticks)
+                )
+            _assemble(edges, runs, anchor, moves, position, ticks, at, low, high)
+            if threshold > top:
+                distance = tail_distance(edges, top, tail, threshold)
+                low[0], high[0] = low[0] - distance, high[0] + distance
 
 
 @bare_kernel
-def _read_scores(
+def _scores(
     grid: np.ndarray,
-    runs: np.ndarray,
-    y: np.ndarray,
-    scores: np.ndarray,
-    top: np.ndarray,
+    status: np.ndarray,
+    search: tuple,
+    values: np.ndarray,
     anchor: int,
     ticks: int,
+    tail: tuple,
     by_cell: np.ndarray,
     at: np.ndarray,
     queues: np.ndarray,
     hull: np.ndarray | None,
     begins: np.ndarray | None,
 ) -> None:
-    widths, moves, step_of = by_cell[0], by_cell[1], by_cell[2]
-    cells = len(widths)
+    """Replace the labels `values` by their scores."""
+    moves, step_of, cells = by_cell[0], by_cell[1], grid.shape[1] - 1
     for row in range(len(grid)):
-        edges, own = grid[row], runs[row]
-        measure(edges, widths)
-        walked = False
-        for column in range(y.shape[1]):
-            label = y[row, column]
+        status[row], runs, widths = find_runs(grid, row, search)
+        if status[row] != DONE:
+            continue
+        edges, top, walked = grid[row], 1.0, False
+        for column in range(values.shape[1]):
+            label = values[row, column]
+            inside = edges[0] <= label <= edges[cells]
             # On an edge, a label is in the cells on both sides of it.
-            cell = last = min(max(_count_below(edges, label) - 1, 0), cells - 1)
+            cell = last = min(max(count_below(edges, label) - 1, 0), cells - 1)
             while last + 1 < cells and edges[last + 1] == label:
                 last += 1
-            step, move = -1, 0
-            if begins is None and y.shape[1] == 1 and cell == last:
-                # Counting a single cell's turn is cheaper than walking the whole chain.
-                step, move = shrinking_step(widths, own, cell)
-            if step < 0:
+            # Finding a single cell's turn is cheaper than walking the whole chain.
+            alone = begins is None and values.shape[1] == 1 and cell == last
+            step, move = shrinking_step(widths, runs, cell) if alone and inside else (-1, 0)
+            if step < 0 and (inside or begins is not None):
                 if not walked:
-                    walked = True
-                    grow(widths, own, anchor, cells, at, moves)
-                    shrink(widths, own, anchor, np.int64(0), queues, moves)
-                    for each in range(cells):
+                    walked, first = True, anchor if alone else 0
+                    grow(widths, runs, anchor, cells, at, moves)
+                    shrink(widths, runs, anchor, first, queues, moves)
+                    for each in range(first, cells):
                         step_of[cell_of(moves[each])] = each
                     if begins is not None:
                         price_steps(widths, moves, ticks, hull, begins)
-                        top[row, 0] = from_bits(begins[-1] + ticks)
+                        top = from_bits(begins[-1] + ticks)
                 step = step_of[cell]
                 for other in range(cell, last):
                     step = min(step, step_of[other + 1])
                 move = moves[step]
+            if not inside:
+                values[row, column] = (
+                    tail_score(edges, top, tail, label) if label == label else label
+                )
+                continue
             tick = _first_tick(edges, move, label, ticks)
             if begins is None:
-                scores[row, column] = (step * ticks + tick) / (cells * ticks)
+                values[row, column] = (step * ticks + tick) / (cells * ticks)
             else:
-                scores[row, column] = from_bits(begins[step] + tick)
-            if not edges[0] <= label <= edges[cells]:
-                scores[row, column] = math.nan
+                values[row, column] = from_bits(begins[step] + tick)
 
 
 @helper
@@ -186,16 +191,8 @@ def _mass_position(threshold: float, total: int) -> int:
 @helper
 def _price_position(threshold: float, begins: np.ndarray, ticks: int) -> int:
     limit = np.int64(to_bits(threshold)) if threshold > 0 else 0
-    step = max(_count_below(begins, limit) - 1, 0)
+    step = max(count_below(begins, limit) - 1, 0)
     return step * ticks + min(max(limit - begins[step], 0), ticks)
-
-
-@helper
-def _count_below(ascending: np.ndarray, value: float) -> int:
-    count = 0
-    for place in range(len(ascending)):
-        count += ascending[place] < value
-    return count
 
 
 @helper

@@ -2,7 +2,7 @@
 
 Step j leads from j cells to j + 1. Its *move* is one integer: the cell that it adds in the low 32
 bits, and above them the end that crosses this cell (2 * slot for a run's lower end, one more for
-its upper end). `widths` are the int64 bits of float64 widths, which compare faster than floats.
+its upper end). `widths` are the signed bits of the cells' widths, which compare faster than floats.
 
 Indices are unsigned in the hot loops, which spares the test for a negative one.
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 from torchcdp._kernels import helper
 from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.backends.numba_backend.certificate import count_from
 from torchcdp.dp.scale import LEAST_PRICE, PRICE_MASK
 
 _NO_OFFER = 2**63 - 1
@@ -25,12 +26,6 @@ def end_of(move: int) -> int:
 @helper
 def cell_of(move: int) -> int:
     return move & 0xFFFFFFFF
-
-
-@helper
-def measure(edges: np.ndarray, widths: np.ndarray) -> None:
-    for cell in range(len(widths)):
-        widths[cell] = to_bits(np.float64(abs(edges[cell + 1] - edges[cell])))  # No -0.0.
 
 
 @helper
@@ -166,3 +161,49 @@ def price_steps(
     for step in range(len(moves)):
         price = max(slopes[step + 1] * len(moves), LEAST_PRICE)
         begins[step] = (np.int64(to_bits(price)) & PRICE_MASK) + step * ticks
+
+
+@helper
+def affordable_steps(
+    edges: np.ndarray,
+    widths: np.ndarray,
+    runs: np.ndarray,
+    anchor: int,
+    threshold: float,
+    queues: np.ndarray,
+    moves: np.ndarray,
+) -> int:
+    """The number of steps whose price is below a threshold, without the hull; -1 if in doubt.
+
+    That number j minimizes volume(j) - j * slope, at the threshold's slope. If one j does so for
+    slopes a little to either side, then no price is near the threshold, however it rounds.
+
+    `moves` must be filled in from the anchor up. They are filled in as far down as is needed.
+    """
+    cells = len(widths)
+    if not LEAST_PRICE * 2 < threshold < 1e300:
+        return -1
+    price = np.int64(to_bits(threshold)) & PRICE_MASK
+    low, high = from_bits(price) / cells, from_bits(price - PRICE_MASK) / cells
+    # Many times what rounding can do to a sum of widths, here or in `price_steps`.
+    doubt = (np.float64(edges[cells]) - edges[0] + threshold) * cells * 2.0**-46
+    low, high = low - doubt, high + doubt
+    # Once every cell that is dearer than `low` has gone, nothing more is gained by shrinking.
+    cut = widths.dtype.type(to_bits(edges.dtype.type(max(low, 0.0)))) - 1
+    dear = count_from(widths, widths.dtype.type(cut))
+    step = first = low_best = high_best = cells
+    low_gain = high_gain = low_most = high_most = 0.0
+    while dear and step:
+        if step == first:
+            first = max(min(step - dear - (cells - step) - 2, anchor), 0)
+            shrink(widths, runs, anchor, first, queues, moves)
+        step -= 1
+        width = widths[np.uintp(cell_of(moves[step]))]
+        dear -= width >= cut
+        low_gain += from_bits(width) - low
+        high_gain += from_bits(width) - high
+        low_best, low_most = step if low_gain > low_most else low_best, max(low_gain, low_most)
+        high_best = step if high_gain > high_most else high_best
+        high_most = max(high_gain, high_most)
+    # Past the last step comes the tail, which starts from the exact price.
+    return low_best if low_best == high_best < cells else -1

@@ -4,9 +4,34 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcdp.dp.backends.torch_backend.recurrence import solve
 from torchcdp.dp.backends.traceback_size import index_dtype
-from torchcdp.dp.grids import widest_gap
+from torchcdp.dp.grids import sort_rows, widest_gap
 from torchcdp.dp.short_way import rounding_margin
+from torchcdp.inputs.checks import holds_data
+from torchcdp.inputs.errors import RowError
+
+
+def optimal_runs(grid: Tensor, count: int, k: int, name: str) -> tuple[Tensor, Tensor]:
+    def long_way(rest: Tensor) -> tuple[Tensor, Tensor]:
+        edges, widths = sort_rows(rest, name)
+        return edges, solve(widths, widths, [count], [k])[:, 0]
+
+    if grid.is_meta:  # It has no values by which to pick rows.
+        return long_way(grid)
+    runs, certified = narrowest(grid, count, k)
+    rows = (~certified).nonzero()[:, 0]  # On a GPU, this waits.
+    if holds_data(grid) and not rows.shape[0]:
+        return grid, runs
+    rest = grid.index_select(0, rows)
+    try:
+        edges, solved = long_way(rest)
+    except RowError as error:
+        place = error.args[1]
+        error.shift(int(rows[place]) - place)
+        raise
+    edges = grid if edges is rest else grid.index_copy(0, rows, edges)
+    return edges, runs.index_copy_(0, rows, solved)
 
 
 def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:

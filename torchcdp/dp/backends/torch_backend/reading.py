@@ -1,17 +1,15 @@
-"""Sets and scores, read off a walked chain by a fixed number of tensor operations.
-
-The torch and Triton back ends share this, and differ in their `Walker`.
-"""
+"""Sets and scores, read off a walked chain by a fixed number of tensor operations."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcdp.dp.backends import Backend
+from torchcdp.dp.backends.torch_backend import walking
+from torchcdp.dp.backends.torch_backend.certificate import optimal_runs
 from torchcdp.dp.chain import Chain
 from torchcdp.dp.chunks import map_chunks
 from torchcdp.dp.options import Objective, Thresholds
@@ -23,29 +21,13 @@ from torchcdp.dp.scale import (
     mass_position,
     ticks_a_cell,
 )
-from torchcdp.dp.short_way import optimal_runs
 from torchcdp.dp.tail import add_tails, score_tails
 from torchcdp.inputs.checks import holds_data
 from torchcdp.inputs.devices import constant
 
 
-class Walker(Backend, Protocol):
-    def walk(
-        self, widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int
-    ) -> Sequence[Tensor]:
-        """Steps `first <= step < stop` of the chain through `runs` `(B, k, 2)` of `anchor` cells.
-
-        Step j leads from j cells to j + 1, and `first <= anchor <= stop`. Returns two int64
-        `(B, stop - first)`: the end that each step moves (2 * slot for a lower end, one more for
-        an upper), and the cell that it adds.
-        """
-
-    def slopes(self, curve: Tensor) -> Tensor:
-        """The slopes `(B, L)` of the lower convex hull of float64 curves `(B, L + 1)`."""
-
-
 class _Walk(NamedTuple):
-    """Sorted grids `(B, L + 1)`, and what `Walker.walk` returned for them."""
+    """Sorted grids `(B, L + 1)`, and what `walking.walk` returned for them."""
 
     edges: Tensor
     ends: Tensor
@@ -60,12 +42,12 @@ class _Walk(NamedTuple):
         return end, values[:, ::2], values[:, 1::2]
 
 
-def sets(walker: Walker, chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
     anchor, objective = chain.anchor, chain.objective
-    edges, runs = optimal_runs(walker, grid, anchor, chain.most_runs)
+    edges, runs = optimal_runs(grid, anchor, chain.most_runs, "quantiles")
     rows, cells, ticks = edges.shape[0], edges.shape[1] - 1, ticks_a_cell(edges.shape[1] - 1)
     if objective == "marginal":
-        first, (walk, scale) = 0, _whole_walk(walker, edges, runs, anchor, objective)
+        first, (walk, scale) = 0, _whole_walk(edges, runs, anchor, objective)
         if not isinstance(thresholds, Tensor):
             thresholds = constant(thresholds, edges.device, "float64")
         position, top = scale.position(thresholds.expand(rows, -1)), scale.top
@@ -74,7 +56,7 @@ def sets(walker: Walker, chain: Chain, grid: Tensor, thresholds: Thresholds) -> 
         # Only the steps between the anchor and the positions are walked.
         first, last = (max(extreme - 1, 0) // ticks for extreme in (low, high))
         first, stop = min(first, anchor), max(last + 1, anchor)
-        walk = _Walk(edges, *walker.walk(edges.diff(), runs, anchor, first, stop))
+        walk = _Walk(edges, *walking.walk(edges.diff(), runs, anchor, first, stop))
         top = MassScale.top
 
     def assemble(position: Tensor, runs: Tensor, *walk: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,9 +69,9 @@ def sets(walker: Walker, chain: Chain, grid: Tensor, thresholds: Thresholds) -> 
     return ends
 
 
-def scores(walker: Walker, chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
-    edges, runs = optimal_runs(walker, grid, chain.anchor, chain.most_runs)
-    walk, scale = _whole_walk(walker, edges, runs, chain.anchor, chain.objective)
+def scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+    edges, runs = optimal_runs(grid, chain.anchor, chain.most_runs, "quantiles")
+    walk, scale = _whole_walk(edges, runs, chain.anchor, chain.objective)
     inside = y.clamp(edges[:, :1].double(), edges[:, -1:].double()).contiguous()
     (step,) = map_chunks(_locate, 64 * edges.shape[1], edges, walk.cells, inside)
     _, inner, outer = walk.step(step)
@@ -100,14 +82,16 @@ def scores(walker: Walker, chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tenso
 
 
 def _whole_walk(
-    walker: Walker, edges: Tensor, runs: Tensor, anchor: int, objective: Objective
+    edges: Tensor, runs: Tensor, anchor: int, objective: Objective
 ) -> tuple[_Walk, MassScale | PriceScale]:
     widths, cells = edges.diff(), edges.shape[1] - 1
-    walk = _Walk(edges, *walker.walk(widths, runs, anchor, 0, cells))
+    walk = _Walk(edges, *walking.walk(widths, runs, anchor, 0, cells))
     if objective == "conditional":
         return walk, MassScale(cells)
-    curve = pad(widths.gather(1, walk.cells).double().cumsum(1), (1, 0))
-    return walk, PriceScale(walker.slopes(curve) * cells)
+    # CUDA adds in order only down the columns of a matrix that has several. Along a row, its order
+    # depends on the number of rows. So the rows become columns, and there is one to spare.
+    volumes = pad(widths.gather(1, walk.cells).T, (0, 1, 1, 0)).double().cumsum(0)[:, :-1]
+    return walk, PriceScale(walking.slopes(volumes) * cells)
 
 
 def _mass_positions(
@@ -118,7 +102,7 @@ def _mass_positions(
         positions = [mass_position(threshold, cells) for threshold in thresholds]
         return constant(positions, device), min(positions), max(positions)
     position = MassScale(cells).position(thresholds)
-    if holds_data(position) and position.numel():
+    if position.is_cpu and holds_data(position) and position.numel():
         low, high = torch.stack(position.aminmax()).tolist()
         return position, low, high
     return position, 0, cells * ticks_a_cell(cells)

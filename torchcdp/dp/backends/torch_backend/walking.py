@@ -1,4 +1,4 @@
-"""The order in which the chain takes its cells, and the prices along it. See `reading.Walker`."""
+"""The order in which the chain takes its cells, and the prices along it."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,12 @@ _QUEUED_CELL_BYTES = 128  # Working memory for each place in `_greedy`'s queues.
 
 
 def walk(widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int) -> Sequence[Tensor]:
+    """Steps `first <= step < stop` of the chain through `runs` `(B, k, 2)` of `anchor` cells.
+
+    Step j leads from j cells to j + 1, and `first <= anchor <= stop`. Returns two int64
+    `(B, stop - first)`: the end that each step moves (2 * slot for a lower end, one more for an
+    upper), and the cell that it adds.
+    """
     cells, slots = widths.shape[1], runs.shape[1]
 
     def on_chunk(widths: Tensor, runs: Tensor) -> Sequence[Tensor]:
@@ -76,8 +82,9 @@ def _earliest(turn: Tensor, takes: Tensor, steps: int, cells: int) -> Tensor:
 
 
 def slopes(curve: Tensor) -> Tensor:
+    """The slopes `(B, L)` of the lower convex hull of float64 curves `(L + 1, B)`."""
     # Step j has the slope max over a <= j of min over b > j of the chord from a to b.
-    points = curve.T.contiguous()
+    points = curve.contiguous()
     steps = points.shape[0] - 1
     if torch.compiler.is_compiling():
         return _scanned_slopes(points)

@@ -1,151 +1,178 @@
-"""Internal: fused GPU kernels, one launch each. `backends.Backend` describes each function.
+"""Internal: fused GPU kernels. `backends.Backend` describes each function.
 
-A program takes `ROWS` rows, and shares no memory with another.
+Sets or scores take three launches, or four with prices, and no wait between them: the short way,
+the DP for the rows that it left, and the reading. Programs share no memory with one another.
 """
 
-import sys
 from collections.abc import Sequence
-from contextlib import nullcontext
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import triton
 from torch import Tensor
 
 from torchcdp.dp.backends import torch_backend
-from torchcdp.dp.backends.torch_backend import reading
 from torchcdp.dp.backends.traceback_size import check_traceback, index_dtype
-from torchcdp.dp.backends.triton_backend import recurrence, short_way, walking
+from torchcdp.dp.backends.triton_backend import locating, reading, recurrence, short_way, walking
+from torchcdp.dp.backends.triton_backend.launching import Layout, lanes, launch, workspace
 from torchcdp.dp.chain import Chain
-from torchcdp.dp.chunks import row_chunks, working_bytes
-from torchcdp.dp.grids import widest_gap
+from torchcdp.dp.chunks import working_bytes
+from torchcdp.dp.faults import fault_flag
+from torchcdp.dp.grids import sort_rows, widest_gap
 from torchcdp.dp.options import Thresholds
-from torchcdp.dp.scale import mass_position, ticks_a_cell
-from torchcdp.dp.short_way import fall_back, rounding_margin
+from torchcdp.dp.scale import ticks_a_cell
+from torchcdp.dp.short_way import rounding_margin
+from torchcdp.dp.tail import growth
 from torchcdp.inputs.devices import constant
 
-# Elements of a tile: eight to each thread of four warps.
-_TILE = 1024
+# A sorted copy of the grid, and for prices five numbers a step.
+EDGE_BYTES = {"conditional": 8, "marginal": 48}
+
 # A longer row does not fit into a program's registers.
 _MOST_CELLS = 2048
-# No load may be prefetched across a barrier, and no rounding may be fused away.
-_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
-if torch.version.hip is None:
-    # Given no limit, NVIDIA's assembler picks a lower one of its own, and spills to keep it.
-    _OPTIONS["maxnreg"] = 255
-
-EDGE_BYTES = torch_backend.EDGE_BYTES
-
-scores = partial(reading.scores, sys.modules[__name__])
-
-
-def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
-    long_way = partial(reading.sets, sys.modules[__name__], chain, thresholds=thresholds)
-    if chain.objective == "marginal" or isinstance(thresholds, Tensor) or max(thresholds) > 1:
-        return long_way(grid)
-    positions = [mass_position(threshold, grid.shape[1] - 1) for threshold in thresholds]
-    *ends, certified = short_sets(grid, chain.most_runs, chain.anchor, positions)
-    fall_back(grid, certified, ends, lambda rest, _: long_way(rest))
-    return ends
+# Enough to fill the largest GPU. Each of the DP's programs has a traceback of its own.
+_MOST_PROGRAMS = 1024
 
 
 def check_device(device: torch.device) -> None:
-    interpreted = not isinstance(recurrence.solve, triton.JITFunction)
-    if device.type != "cuda" and not (interpreted and device.type == "cpu"):
+    if device.type != "cuda" and isinstance(recurrence.solve, triton.JITFunction):
         raise ValueError(
             f"backend='triton' needs CUDA tensors, but the input is on {device}; move it, pass "
             "backend='auto', or start Python with TRITON_INTERPRET=1 to emulate a GPU slowly"
         )
 
 
+def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]:
+    if isinstance(thresholds, Tensor):
+        limits, strides = thresholds, thresholds.stride()
+    else:
+        limits, strides = constant(thresholds, grid.device, "float64"), (0, 1)
+    ends = grid.new_empty((2, len(grid), limits.shape[-1], chain.most_runs), dtype=torch.float64)
+    _read(reading.sets, chain, grid, (limits, *strides, *ends), limits.shape[-1])
+    return ends.unbind()
+
+
+def scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+    result = y.new_empty(y.shape)
+    _read(reading.scores, chain, grid, (y, *y.stride(), result), y.shape[1])
+    return (result,)
+
+
+def places(grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    first, last = y.new_empty((2, len(y)))
+    with fault_flag(grid) as flag:
+        arguments = grid.contiguous(), y.contiguous(), first, last, flag, *grid.shape
+        launch(locating.places, arguments, len(y), ROWS=lanes(128), EDGES=64)
+    return first, last
+
+
 def narrowest(grid: Tensor, count: int, k: int) -> tuple[Tensor, Tensor]:
-    rows, cells = len(grid), grid.shape[1] - 1
-    if cells > _MOST_CELLS:
-        return torch_backend.narrowest(grid, count, k)
-    runs = grid.new_empty((rows, k, 2), dtype=torch.int64)
-    certified = grid.new_empty(rows, dtype=torch.bool)
-    tensors = grid.contiguous(), _limits(grid, count), runs, certified
-    _launch(short_way.narrowest, tensors, (cells, count, k), **_row_tile(cells, k))
-    return runs, certified
+    edges, runs, status = workspace(grid, *_optimum_layouts(grid, k))
+    _short_way(grid, count, edges, runs, status, grid.new_empty((), dtype=torch.bool))
+    return runs, (status == short_way.DONE.value) & (edges == grid).all(1)
 
 
-def short_sets(
-    grid: Tensor, k: int, anchor: int, positions: Sequence[int]
-) -> tuple[Tensor, Tensor, Tensor]:
-    rows, cells = len(grid), grid.shape[1] - 1
-    lower, upper = (grid.new_empty((rows, len(positions), k), dtype=torch.float64) for _ in "lu")
-    if cells > _MOST_CELLS:
-        return lower, upper, grid.new_zeros(rows, dtype=torch.bool)
-    certified = grid.new_empty(rows, dtype=torch.bool)
-    inputs = grid.contiguous(), _limits(grid, anchor), constant(positions, grid.device)
-    sizes = cells, anchor, k, len(positions), ticks_a_cell(cells)
-    _launch(short_way.short_sets, (*inputs, lower, upper, certified), sizes, **_row_tile(cells, k))
-    return lower, upper, certified
+def optimal_runs(grid: Tensor, count: int, k: int, name: str) -> tuple[Tensor, Tensor]:
+    with fault_flag(grid, name) as flag:
+        edges, runs, *_ = _optimum(grid, count, k, flag)
+    return edges, runs
 
 
 def solve(start: Tensor, extend: Tensor, counts: Sequence[int], budgets: Sequence[int]) -> Tensor:
-    total, items = start.shape
-    most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
-    slots, dtype = triton.next_power_of_2(k), index_dtype(most)
-    # A tile has a state for each skip and budget, and as many rows as then fit.
-    tile = _TILE // 2  # Each element keeps several values in registers.
-    states = max(min(triton.next_power_of_2(skips * k), tile), slots, 16)
-    entries, border_entries = most * skips * k, 2 * most * k * (skips * k > states // k * k)
-    row_bytes = entries * dtype.itemsize + border_entries * start.element_size()
-    check_traceback(row_bytes, items, k)
-    # Scratch comes in whole programs.
-    lanes = max(tile // states, 1)
-    lanes = lanes if lanes * row_bytes <= working_bytes(start.device) else 1
-    queries = constant(list(zip(counts, budgets, strict=True)), start.device).int()
-    runs = start.new_empty((total, len(counts), k, 2), dtype=torch.int64)
-    for part in row_chunks(start, row_bytes):
-        inputs = start[part].contiguous(), extend[part].contiguous(), queries
-        rows = triton.cdiv(len(inputs[0]), lanes) * lanes
-        # One entry more, since Triton takes no empty tensor.
-        borders = start.new_empty(rows * border_entries + 1)
-        tensors = *inputs, borders, start.new_empty(rows * entries, dtype=dtype), runs[part]
-        sizes = items, most, skips, k, len(counts)
-        _launch(recurrence.solve, tensors, sizes, ROWS=lanes, STATES=states, SLOTS=slots)
-        del borders, tensors
+    plan = _Plan.of(start, start.shape[1], counts, budgets)
+    runs = start.new_empty((len(start), len(counts), max(budgets), 2), dtype=torch.int64)
+    plan.run(start.contiguous(), extend.contiguous(), None, runs, workspace(start, *plan.scratch))
     return runs
 
 
-def walk(widths: Tensor, runs: Tensor, anchor: int, first: int, stop: int) -> Sequence[Tensor]:
-    (rows, items), k = widths.shape, runs.shape[1]
-    ends, cells = widths.new_empty((2, rows, stop - first), dtype=torch.int64)
-    tensors = widths.contiguous(), runs.contiguous(), ends, cells
+def _read(kernel: Any, chain: Chain, grid: Tensor, own: Sequence[Any], columns: int) -> None:
+    """Find the optima and the prices, and run a kernel of `reading` with its `own` arguments."""
+    rows, cells, k = len(grid), grid.shape[1] - 1, chain.most_runs
     width = triton.next_power_of_2(2 * k)
-    sizes = items, k, anchor - first, stop - first
-    _launch(walking.walk, tensors, sizes, ROWS=max(_TILE // 4 // width, 1), ENDS=width)
-    return ends, cells
+    tile = {"ROWS": lanes(4 * width), "ENDS": width}
+    sizes = cells, chain.anchor, k, ticks_a_cell(cells)
+    offset, unit, stretches, by_price = growth(chain, cells)
+    layouts = [((rows, cells), torch.int64), ((rows, 4, cells + 1), torch.float64)] * by_price
+    with fault_flag(grid) as flag:
+        edges, runs, status, *prices = _optimum(grid, chain.anchor, k, flag, *layouts)
+        if by_price:
+            launch(walking.prices, (edges, runs, status, *prices, rows, *sizes), rows, **tile)
+        shared = edges, runs, status, prices[0] if by_price else None, rows, columns, *sizes
+        launch(kernel, (*shared, offset, unit, int(stretches), *own), rows * columns, **tile)
 
 
-def slopes(curve: Tensor) -> Tensor:
-    steps = curve.shape[1] - 1
-    result = curve.new_empty(len(curve), steps)
-    width = triton.next_power_of_2(steps)
-    tensors = curve.contiguous(), result
-    _launch(walking.slopes, tensors, (steps,), ROWS=max(_TILE // width, 1), POINTS=width)
-    return result
+def _optimum(grid: Tensor, count: int, k: int, flag: Tensor, *more: Layout) -> list[Tensor]:
+    """The sorted grids, their runs and each row's status, and then room for `more`."""
+    plan = _Plan.of(grid, grid.shape[1] - 1, [count], [k])
+    parts = workspace(grid, *plan.scratch, *_optimum_layouts(grid, k), *more)
+    edges, runs, status = parts[2:5]
+    _short_way(grid, count, edges, runs, status, flag)
+    plan.run(edges, None, status, runs, parts[:2])
+    return parts[2:]
 
 
-def _limits(grid: Tensor, count: int) -> Tensor:
-    """In a tensor, since Triton would round a plain number to float32."""
-    limits = widest_gap(grid.dtype, grid.shape[1]), rounding_margin(count, grid.dtype)
-    return constant(limits, grid.device, "float64" if grid.dtype == torch.float64 else "float32")
+def _optimum_layouts(grid: Tensor, k: int) -> list[Layout]:
+    return [(grid.shape, grid.dtype), ((len(grid), k, 2), torch.int64), ((len(grid),), torch.int8)]
 
 
-def _row_tile(cells: int, k: int) -> dict[str, int]:
-    width, ends = triton.next_power_of_2(cells), triton.next_power_of_2(2 * k)
-    return {"ROWS": max(_TILE // max(width, ends), 1), "CELLS": width, "ENDS": ends}
-
-
-def _launch(kernel: Any, tensors: Sequence[Tensor], sizes: Sequence[int], **tile: int) -> None:
-    """Run a kernel over the rows of `tensors[0]`."""
-    rows, device = len(tensors[0]), tensors[0].device
-    if not rows:
+def _short_way(
+    grid: Tensor, count: int, edges: Tensor, runs: Tensor, status: Tensor, flag: Tensor
+) -> None:
+    rows, cells, k = len(grid), grid.shape[1] - 1, runs.shape[1]
+    if cells > _MOST_CELLS:
+        edges.copy_(sort_rows(grid, "quantiles")[0])
+        found, certified = torch_backend.narrowest(edges, count, k)
+        runs.copy_(found)
+        status.fill_(short_way.NEEDS_DP.value).masked_fill_(certified, short_way.DONE.value)
         return
-    # Triton launches on the current device, wherever the tensors are.
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        kernel[(triton.cdiv(rows, tile["ROWS"]),)](*tensors, rows, *sizes, **tile, **_OPTIONS)
+    # In a tensor, since Triton would round a plain number to float32.
+    limits = widest_gap(grid.dtype, cells + 1), rounding_margin(count, grid.dtype)
+    inputs = grid.contiguous(), constant(limits, grid.device, f"float{8 * grid.element_size()}")
+    width, ends = triton.next_power_of_2(cells), triton.next_power_of_2(2 * k)
+    arguments = *inputs, edges, runs, status, flag, rows, cells, count, k
+    launch(
+        short_way.narrowest, arguments, rows, ROWS=lanes(max(width, ends)), CELLS=width, ENDS=ends
+    )
+
+
+class _Plan(NamedTuple):
+    """How the DP's kernel is launched for one size of problem."""
+
+    queries: Tensor
+    sizes: tuple[int, ...]
+    programs: int
+    tile: dict[str, int]
+    scratch: tuple[Layout, Layout]
+
+    @classmethod
+    def of(cls, like: Tensor, items: int, counts: Sequence[int], budgets: Sequence[int]) -> "_Plan":
+        most, skips, k = max(counts), items - min(counts) + 1, max(budgets)
+        slots, dtype = triton.next_power_of_2(k), index_dtype(most)
+        # A tile has a state for each skip and budget, and as many rows as then fit. Each element
+        # keeps several values in registers.
+        states = max(min(triton.next_power_of_2(skips * k), lanes(4)), slots, 16)
+        entries, borders = most * skips * k, 2 * most * k * (skips * k > states // k * k)
+        row_bytes = entries * dtype.itemsize + borders * like.element_size()
+        check_traceback(row_bytes, items, k)
+        fitting, rows = max(working_bytes(like.device) // row_bytes, 1), lanes(2 * states)
+        rows = 1 if borders or rows > fitting else rows
+        programs = min(triton.cdiv(len(like), rows), fitting // rows, _MOST_PROGRAMS)
+        return cls(
+            constant(list(zip(counts, budgets, strict=True)), like.device, "int32"),
+            (len(like), items, most, skips, k, len(counts)),
+            programs,
+            {"ROWS": rows, "STATES": states, "SLOTS": slots},
+            # One entry more, since Triton takes no empty tensor.
+            (((programs * rows * borders + 1,), like.dtype), ((programs * rows * entries,), dtype)),
+        )
+
+    def run(
+        self,
+        start: Tensor,
+        extend: Tensor | None,
+        status: Tensor | None,
+        runs: Tensor,
+        scratch: Sequence[Tensor],
+    ) -> None:
+        arguments = start, extend, status, self.queries, *scratch, runs, *self.sizes
+        launch(recurrence.solve, arguments, len(start), self.programs, **self.tile)

@@ -6,13 +6,16 @@ Costs are only added and compared, in the order of the other back ends, so ties 
 import triton
 import triton.language as tl
 
+from torchcdp.dp.backends.triton_backend.short_way import NEEDS_DP
+
 _INF = tl.constexpr(float("inf"))
 
 
 @triton.jit(do_not_specialize=["rows", "items", "most", "skips", "k", "n_queries"])
 def solve(
     start: tl.tensor,
-    extend: tl.tensor,
+    extend: tl.tensor | None,
+    status: tl.tensor | None,
     queries: tl.tensor,
     borders: tl.tensor,
     traceback: tl.tensor,
@@ -29,46 +32,59 @@ def solve(
 ) -> None:
     """Fill the traceback, and trace every query `(count, budget)` back through it.
 
-    A program's global scratch is `traceback (most, skips, k, ROWS)`, and `borders (2, most, k,
-    ROWS)` if its states take several tiles. Neither needs a first value.
+    With a `status`, only the rows that need the DP are solved. `start` then holds their sorted
+    edges, and there is no `extend`: an item costs its width.
+
+    A program takes one group of rows after another, and passes over a group with nothing to do.
+    Its global scratch is `traceback (most, skips, k, ROWS)`, and `borders (2, most, k, ROWS)` if
+    its states take several tiles. Neither needs a first value.
     """
     program = tl.program_id(0).to(tl.int64)
-    row = program * ROWS + tl.arange(0, ROWS)[None, :]
     border = tl.cast(most, tl.int64) * k * ROWS
     borders += program * 2 * border
     traceback += program * border * skips
-    # Lanes past the last row repeat it, and store no result.
-    source = tl.minimum(row, rows - 1) * items
     height = STATES // k
-    for top in range(0, skips, height):
-        # A tile reads one border and writes the other, so one barrier orders them.
-        turn = (top // height) & 1
-        above, below = borders + (1 - turn) * border, borders + turn * border
-        _fill(
-            start + source,
-            extend + source,
-            above,
-            below,
-            traceback,
-            top,
-            items,
-            most,
-            skips,
-            k,
-            ROWS,
-            STATES,
-        )
-        tl.debug_barrier()
-    for query in range(n_queries):
-        count, budget = tl.load(queries + 2 * query), tl.load(queries + 2 * query + 1)
-        out = runs + (row * n_queries + query) * k * 2
-        _trace(traceback, out, row < rows, count, budget, items, skips, k, ROWS, STATES, SLOTS)
+    for group in range(tl.program_id(0), tl.cdiv(rows, ROWS), tl.num_programs(0)):
+        row = tl.cast(group, tl.int64) * ROWS + tl.arange(0, ROWS)[None, :]
+        wanted = row < rows
+        if status is not None:
+            wanted &= tl.load(status + row, wanted, 0) == NEEDS_DP
+        # The other lanes repeat a wanted row, and store no result.
+        spare = tl.max(tl.where(wanted, row, -1))
+        if spare >= 0:
+            source = tl.where(wanted, row, spare) * (items if status is None else items + 1)
+            for top in range(0, skips, height):
+                # A tile reads one border and writes the other, so one barrier orders them.
+                turn = (top // height) & 1
+                above, below = borders + (1 - turn) * border, borders + turn * border
+                _fill(
+                    start,
+                    extend,
+                    source,
+                    above,
+                    below,
+                    traceback,
+                    top,
+                    items,
+                    most,
+                    skips,
+                    k,
+                    ROWS,
+                    STATES,
+                )
+                tl.debug_barrier()
+            for query in range(n_queries):
+                count, budget = tl.load(queries + 2 * query), tl.load(queries + 2 * query + 1)
+                out = runs + (row * n_queries + query) * k * 2
+                _trace(traceback, out, wanted, count, budget, items, skips, k, ROWS, STATES, SLOTS)
+            tl.debug_barrier()
 
 
 @triton.jit
 def _fill(
     start: tl.tensor,
-    extend: tl.tensor,
+    extend: tl.tensor | None,
+    source: tl.tensor,
     above: tl.tensor,
     below: tl.tensor,
     traceback: tl.tensor,
@@ -97,8 +113,13 @@ def _fill(
         covered = item - skipped
         live = (covered >= 0) & (covered < most) & (skipped < stop)
         fewer = tl.where(budget > 0, tl.gather(best, one_run_fewer, 0), _INF)
-        opened = tl.where(covered == 0, 0.0, fewer) + tl.load(start + item)
-        extended = running + tl.load(extend + item)
+        as_first = tl.load(start + source + item)
+        if extend is None:
+            as_first = tl.load(start + source + item + 1) - as_first
+            extended = running + as_first
+        else:
+            extended = running + tl.load(extend + source + item)
+        opened = tl.where(covered == 0, 0.0, fewer) + as_first
         opens = opened < extended
         running = tl.where(opens, opened, extended)
         length = tl.where(opens, 0, length) + 1
