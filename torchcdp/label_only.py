@@ -14,6 +14,7 @@ from torchcdp.calibrators.ranks import conformal_threshold
 from torchcdp.dp import BackendName, Chain
 from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import default_levels
+from torchcdp.dp.levels import GridLevels
 from torchcdp.dp.optimal import volumes_by_k
 from torchcdp.inputs.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.inputs.devices import for_float64
@@ -46,6 +47,7 @@ def conformal_set(
     backend: BackendName = "auto",
     bounds: BoundsOption = None,
     step: StepOption = None,
+    period: float | None = None,
 ) -> IntervalSet:
     """A small union of at most k intervals that holds a new label with probability 1 - alpha.
 
@@ -69,6 +71,7 @@ def conformal_set(
         bounds: `(low, high)`, which the sets keep to, with None for an open end.
         step: The spacing of the values that a label can take; size is then a count of them.
             For both options, `"auto"` infers one value for all rows from their first halves.
+        period: Puts the labels on a circle of this length, in any turn. The pieces are then arcs.
 
     Returns:
         Float64 sets of shape `(*,)`, on the device of `y`, or on the CPU if that has no float64.
@@ -85,14 +88,15 @@ def conformal_set(
     n = fitting.shape[1]
     shares = _anchor_shares(n, k, alpha, delta, m)
     labels = fitting.reshape(-1, 1)
-    target = choose_target({"bounds": bounds, "step": step}, 1, LabelSummary.of(labels))
-    target = target.rounded_like(labels)
+    options = {"bounds": bounds, "step": step, "period": period}
+    target = choose_target(options, 1, LabelSummary.of(labels)).rounded_like(labels)
+    space = target[0]
     BrokenLabels().add(target, calibration.reshape(-1, 1).cpu()).warn()
 
     scores, chains = torch.empty_like(calibration), []
     index = torch.arange(len(fitting), device=fitting.device)
     for rows in row_chunks(fitting, 32 * n + 512 * min(n, _MOST_CELLS)):
-        ordered = fitting[rows].sort().values
+        ordered = space.unroll(space.wrap(fitting[rows]).sort().values, GridLevels())
         if gamma is None:
             grid = _smoothed_grid(ordered)
             full_mass = Fraction(grid.shape[1] - 1)  # A probability of 1, in cells.
@@ -105,11 +109,11 @@ def conformal_set(
         anchors = {min(math.ceil(share * full_mass), highest, cells) for share in shares}
 
         cost = _PIECE_COST / (n * (1 - alpha)) if gamma is None else None
-        edges = target[0].edges(grid, backend)
+        edges = space.edges(grid, backend)
         plans = [_plan(edges, k, anchor, cost, backend) for anchor in sorted(anchors, reverse=True)]
         for chain, chosen in _chains(_best_plan(edges, plans, n, alpha, backend), backend):
             members = index[rows][chosen]
-            scores[members] = target[0].score(chain, grid[chosen], calibration[members])
+            scores[members] = space.score(chain, grid[chosen], calibration[members])
             chains.append((chain, members, grid[chosen]))
 
     threshold = conformal_threshold(scores, alpha)
@@ -117,9 +121,9 @@ def conformal_set(
         threshold = threshold.maximum(((threshold * m).ceil() / m).clamp(max=1))
     lower, upper = (fitting.new_full((len(fitting), k), math.nan) for _ in range(2))
     for chain, members, grid in chains:
-        sets = target[0].sets(chain, grid, threshold[members, None])[:, 0]
+        sets = space.sets(chain, grid, threshold[members, None])[:, 0]
         lower[members, : chain.k], upper[members, : chain.k] = sets.lower, sets.upper
-    return IntervalSet(lower.view(*shape, k), upper.view(*shape, k))
+    return target.as_sets(lower.view(*shape, k), upper.view(*shape, k))
 
 
 def split_labels(y: Values, seed: int) -> tuple[Tensor, Tensor, torch.Size]:

@@ -13,6 +13,7 @@ from torchcdp.inputs.types import Inputs, Labels
 from torchcdp.model import ConformalRegressor
 from torchcdp.model.predictor import Predictor
 from torchcdp.rules.baseline import BaselineRule
+from torchcdp.rules.targets import make_space
 from torchcdp.sets import IntervalSet
 from torchcdp.storage.checksums import Checksums
 
@@ -67,16 +68,17 @@ class Baseline:
         grid, y = self._labelled_grids(x, y, batch_size)
         if len(y) == 0:
             raise ValueError("calibrate needs at least one row, got an empty calibration set")
-        labels = by_output(y).to(grid.device)
+        space = make_space(period=getattr(self.model, "period", None))
+        labels = space.lift(by_output(y).to(grid.device), grid)
         alpha = self.alpha / labels.shape[1] if self.joint else self.alpha
         rule = self._rule_kind(alpha, self.model.levels)
         self._calibrate(rule, grid, rule.score(grid, labels))
-        self._rule, self._shape = rule, y.shape[1:]
+        self._rule, self._shape, self._period = rule, y.shape[1:], space.period
         self._checksums = Checksums.of(self.model) if isinstance(self.model, nn.Module) else None
         return self
 
     def predict(self, x: Inputs, *, batch_size: int | None = None) -> IntervalSet:
-        """The prediction sets. They are not cut to the model's bounds or step.
+        """The prediction sets. They follow the model's period, but not its bounds or step.
 
         Args:
             x, batch_size: New rows, as for the model's own `predict`.
@@ -93,14 +95,18 @@ class Baseline:
         model: Any = self.model
         if self._checksums is not None and not self._checksums.match(model, thorough=False):
             raise RuntimeError("the model's weights changed after calibrate; call calibrate again")
+        if getattr(model, "period", None) != self._period:
+            raise RuntimeError("the model's period changed after calibrate; call calibrate again")
         grid, outputs = self._grids(x, batch_size), self._shape.numel()
         if grid.shape[1] != outputs:
             raise ValueError(
                 f"the baseline was calibrated on {outputs} outputs, got {grid.shape[1]}"
             )
         sets = self._rule.sets(grid, self._thresholds(grid))
+        if self._period is not None:
+            sets = IntervalSet.union(sets.lower, sets.upper, self._period)
         shape = len(grid), *self._shape, sets.lower.shape[-1]
-        return IntervalSet(sets.lower.view(shape), sets.upper.view(shape))
+        return IntervalSet(sets.lower.view(shape), sets.upper.view(shape), self._period)
 
     def _calibrate(self, rule: BaselineRule, grid: Tensor, scores: Tensor) -> None:
         self._table = ScoredRows(scores.cpu()).calibrator(Ties()).thresholds([rule.alpha])

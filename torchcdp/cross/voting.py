@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from torchcdp.rules.targets import Space, Target
-from torchcdp.sets import IntervalSet
+from torchcdp.rules.targets import Target, make_space
+from torchcdp.sets import IntervalSet, split_arcs, unroll_arcs
 
 
 def vote(voters: Sequence[IntervalSet], needed: int) -> IntervalSet:
@@ -19,14 +19,15 @@ def vote(voters: Sequence[IntervalSet], needed: int) -> IntervalSet:
     >>> vote([IntervalSet(low[None], high[None]) for low, high in ends], needed=2)
     IntervalSet([1, 2] U {4})
     """
+    period, voters = voters[0].period, [split_arcs(sets) for sets in voters]
     lower = torch.cat([sets.lower for sets in voters], -1)
     upper = torch.cat([sets.upper for sets in voters], -1)
     # Sweep the ends in order. Lower ends come first among equals, as the pieces are closed.
     ends, order = torch.cat([lower, upper], -1).sort(stable=True)
     change = torch.where(order < lower.shape[-1], 1, -1).masked_fill(ends.isnan(), 0)
     held = change.cumsum(-1) >= needed
-    joined = IntervalSet.union(ends.where(held, math.nan), ends.roll(-1, -1))
-    return IntervalSet(joined.lower[..., : lower.shape[-1]], joined.upper[..., : lower.shape[-1]])
+    joined = IntervalSet.union(ends.where(held, math.nan), ends.roll(-1, -1), period)
+    return _first_slots(joined, lower.shape[-1])
 
 
 def agreed_target(targets: Sequence[Target]) -> Target:
@@ -37,14 +38,20 @@ def agreed_target(targets: Sequence[Target]) -> Target:
     for case in cases:
         votes = Counter(target.spaces[i] for target, i in zip(targets, case, strict=True))
         space, count = votes.most_common(1)[0]
-        spaces.append(space if 2 * count > len(targets) else Space())
+        spaces.append(space if 2 * count > len(targets) else make_space(period=space.period))
     return Target.of(spaces, which.ravel())
 
 
 def fill_gaps(sets: IntervalSet, k: int) -> IntervalSet:
     """The smallest sets of k slots that hold these, found by filling all but the widest gaps."""
-    gaps = (sets.lower[..., 1:] - sets.upper[..., :-1]).nan_to_num(-1.0)
+    line = unroll_arcs(sets)
+    gaps = (line.lower[..., 1:] - line.upper[..., :-1]).nan_to_num(-1.0)
     rank = gaps.argsort(descending=True, stable=True).argsort()
     filled = pad((rank >= k - 1) & (gaps > 0), (0, 1))
-    joined = IntervalSet.union(sets.lower, sets.lower.roll(-1, -1).where(filled, sets.upper))
-    return IntervalSet(joined.lower[..., :k].contiguous(), joined.upper[..., :k].contiguous())
+    upper = line.lower.roll(-1, -1).where(filled, line.upper)
+    return _first_slots(IntervalSet.union(line.lower, upper, sets.period), k)
+
+
+def _first_slots(sets: IntervalSet, slots: int) -> IntervalSet:
+    lower, upper = (ends[..., :slots].contiguous() for ends in (sets.lower, sets.upper))
+    return IntervalSet(lower, upper, sets.period)

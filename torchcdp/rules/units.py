@@ -41,6 +41,14 @@ class ChainInUnits:
     unit: float
 
     @property
+    def k(self) -> int:
+        return self.chain.k
+
+    @property
+    def anchor(self) -> int:
+        return self.chain.anchor
+
+    @property
     def backend(self) -> BackendName:
         return self.chain.backend
 

@@ -9,6 +9,7 @@ from torchcdp.rules.targets.options import (
     LabelSummary,
     StepOption,
     check_bounds,
+    check_period_or_none,
     check_step,
     choose_target,
 )

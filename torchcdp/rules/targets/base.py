@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp.chain import Chain
+from torchcdp.dp.levels import GridLevels
 from torchcdp.inputs.checks import holds_data
 from torchcdp.sets import IntervalSet
 
@@ -36,6 +37,7 @@ class Space:
     low: float | None = None
     high: float | None = None
     step: float | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         # Worked out once and kept beside the fields, since a compiler cannot trace them.
@@ -54,6 +56,18 @@ class Space:
     def rounded_like(self, y: Tensor | None) -> Self:
         """The same space, with room for the rounding in training labels, if there are any."""
         return self
+
+    def unroll(self, grid: Tensor, levels: GridLevels) -> Tensor:
+        """Grids `(*, n)` as quantiles on a line, for whatever reads them as a distribution."""
+        return grid
+
+    def lift(self, y: Tensor, grid: Tensor) -> Tensor:
+        """Labels `(*,)` on the line of their unrolled grids `(*, n)`."""
+        return y
+
+    def wrap(self, values: Tensor) -> Tensor:
+        """Values of that line, as labels."""
+        return values
 
     def edges(self, edges: Tensor, backend: str) -> Tensor:
         """Equal-mass edges `(B, n)` as the DP should see them: a cell's width is its size."""

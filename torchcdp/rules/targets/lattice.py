@@ -91,11 +91,7 @@ class Lattice(Space):
     def breaches(self, y: Tensor) -> list[Breach]:
         (outside,) = super().breaches(y)
         between = torch.lt(*self._neighbours(y)) & ~outside.where
-        advice = (
-            "Each is covered only with both its neighbours, which enlarges the sets. Round the "
-            "labels in float64, or pass a finer step or step=None"
-        )
-        return [outside, Breach(between, f"between the multiples of step={self.step}", advice)]
+        return [outside, between_points(between, self.step)]
 
     def _outside(self, y: Tensor) -> Tensor:
         below, above = self._neighbours(y)
@@ -126,3 +122,11 @@ class Lattice(Space):
         joined = IntervalSet.union(first.where(first <= last, math.nan), last + 1)
         lower, upper = self._span(joined.lower)[0], self._span(joined.upper - 1)[1]
         return self._within_bounds(sets, lower, upper)
+
+
+def between_points(where: Tensor, step: float) -> Breach:
+    advice = (
+        "Each is covered only with both its neighbours, which enlarges the sets. Round the labels "
+        "in float64, or pass a finer step or step=None"
+    )
+    return Breach(where, f"between the multiples of step={step}", advice)

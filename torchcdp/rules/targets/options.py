@@ -1,4 +1,4 @@
-"""The options `bounds` and `step`: checking them, and inferring them from training labels."""
+"""The options `bounds`, `step` and `period`: their checks, and what training labels imply."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcdp.inputs.brief import brief
 from torchcdp.rules.targets.base import Space
 from torchcdp.rules.targets.target import Target, make_space
+from torchcdp.sets import check_period
 
 _Bounds = Sequence[float | None] | Literal["auto"] | None
 _Step = float | Literal["auto"] | None
@@ -87,6 +88,10 @@ def check_step(step: Any, name: str = "step") -> StepOption:
     return _check_one_step(step)
 
 
+def check_period_or_none(period: Any, name: str = "period") -> float | None:
+    return None if period is None else check_period(period)
+
+
 def choose_target(
     options: Mapping[str, Any], outputs: int = 1, seen: LabelSummary | None = None
 ) -> Target:
@@ -97,26 +102,32 @@ def choose_target(
     """
     all_bounds = _entries(check_bounds(options["bounds"]), "bounds", outputs)
     steps = _entries(check_step(options["step"]), "step", outputs)
+    period = check_period_or_none(options.get("period"))
     facts: tuple[Any, ...] = False, False, False
     if seen is not None:
         enough = seen.labels >= _FEWEST_LABELS
         coarse = (seen.greatest <= seen.least + _WIDEST_LATTICE) & (
             abs(seen.least) < _LARGEST_WHOLE
         )
-        facts = enough & (seen.least >= 0), seen.greatest <= 1, enough & seen.integral & coarse
+        bounded = enough & (seen.least >= 0)
+        if period is not None:
+            bounded, coarse = False, period.is_integer() and period <= _WIDEST_LATTICE
+        facts = bounded, seen.greatest <= 1, enough & seen.integral & coarse
     cases = np.stack(np.broadcast_arrays(range(len(all_bounds)), range(len(steps)), *facts), 1)
     distinct, index = np.unique(cases, axis=0, return_inverse=True)
-    spaces = [_space(all_bounds[i], steps[j], *own) for i, j, *own in distinct.tolist()]
+    spaces = [_space(all_bounds[i], steps[j], period, *own) for i, j, *own in distinct.tolist()]
     return Target.of(spaces, index.ravel())
 
 
-def _space(bounds: Any, step: Any, never_negative: bool, up_to_1: bool, counts: bool) -> Space:
+def _space(
+    bounds: Any, step: Any, period: float | None, never_negative: bool, up_to_1: bool, counts: bool
+) -> Space:
     if bounds == "auto":
         bounds = (0.0, 1.0 if up_to_1 else None) if never_negative else None
     if step == "auto":
         step = 1.0 if counts else None
     low, high = bounds or (None, None)
-    return make_space(low=low, high=high, step=step).rounded_like(None)
+    return make_space(low=low, high=high, step=step, period=period).rounded_like(None)
 
 
 def _entries(option: Any, name: str, outputs: int) -> list:

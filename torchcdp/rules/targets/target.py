@@ -11,11 +11,12 @@ from torch import Tensor
 
 from torchcdp._warnings import warn
 from torchcdp.rules.targets.base import Space
+from torchcdp.rules.targets.circle import Circle
 from torchcdp.rules.targets.lattice import Lattice
 from torchcdp.sets import IntervalSet
 
 # The kinds of space, each under the field that calls for it. The first that is set decides.
-SPACES: dict[str, type[Space]] = {"step": Lattice}
+SPACES: dict[str, type[Space]] = {"period": Circle, "step": Lattice}
 
 # The outputs that go through the chain together; a slice stands for all.
 Outputs = list[int] | slice
@@ -115,7 +116,7 @@ class Target:
 
     def as_sets(self, lower: Tensor, upper: Tensor) -> IntervalSet:
         """The sets with these ends `(..., k)`."""
-        return IntervalSet(lower, upper)
+        return IntervalSet(lower, upper, self.spaces[0].period)  # All outputs share one period.
 
 
 class BrokenLabels:
@@ -150,7 +151,8 @@ class BrokenLabels:
 
 
 def _rounded_as(space: Any, fitted: Any) -> Space:
-    return replace(space, slack=fitted.slack) if space.step and space.step == fitted.step else space
+    same = space.step and (space.step, space.period) == (fitted.step, fitted.period)
+    return replace(space, slack=fitted.slack) if same else space
 
 
 def alike_outputs(*traits: Sequence[float]) -> list[list[int]]:
