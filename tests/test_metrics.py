@@ -226,3 +226,9 @@ def test_searches_find_the_rows_with_a_low_covered_share(generator):
     worst = metrics.worst_slab_coverage(sets, y, x, directions=2, pooled=True)
     segment = metrics.worst_segments(sets, y, x, pooled=True)[0]
     assert [worst, segment["coverage"]] == pytest.approx([0.5, 0.5], abs=0.08)
+
+
+def test_groups_may_overlap():
+    flags = pd.DataFrame({"old": [True, True, False, True], "ill": [False, True, True, False]})
+    assert metrics.coverage_by_group(SETS, Y, flags) == {"old": 2 / 3, "ill": 1 / 2}
+    assert metrics.coverage_by_group(SETS, Y, torch.tensor(flags.values)) == {0: 2 / 3, 1: 1 / 2}

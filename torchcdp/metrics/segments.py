@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import check_alpha, check_count
+from torchcdp.inputs.groups import Membership, as_groups_or_patterns
 from torchcdp.metrics.hits import checked, hits, hits_to_search, sizes, wilson_interval
 from torchcdp.sets import IntervalSet
 
@@ -24,10 +25,11 @@ def coverage_by_group(sets: IntervalSet, y: Any, groups: Any) -> dict[Any, float
 
     Args:
         sets, y: As for `coverage`.
-        groups: A label for each row, `(n,)`. Missing ones form the group None.
+        groups: A label for each row, `(n,)`. Missing ones form the group None. Or, for groups that
+            overlap, a boolean frame or matrix `(n, groups)`, whose columns name them.
 
     Returns:
-        Each group's coverage, in order of first appearance.
+        Each group's coverage, in order of first appearance; NaN for a column with no row.
 
     Raises:
         ValueError: As `coverage` does, or if `groups` has another shape.
@@ -36,8 +38,13 @@ def coverage_by_group(sets: IntervalSet, y: Any, groups: Any) -> dict[Any, float
 
     found = hits(sets, y)
     groups = groups.numpy(force=True) if isinstance(groups, Tensor) else groups
-    if np.shape(groups) != found.shape[:1]:
-        raise ValueError(f"groups must have shape ({len(found)},), got {np.shape(groups)}")
+    shape, n = np.shape(groups), len(found)
+    if len(shape) == 2 and shape[0] == n and shape[1] > 1:
+        names, patterns, index = Membership.of(as_groups_or_patterns(groups))
+        columns = zip(names, torch.from_numpy(patterns[index]).T, strict=True)
+        return {name: float(found[inside].nanmean()) for name, inside in columns}
+    if shape != (n,):
+        raise ValueError(f"groups must have shape ({n},) or ({n}, 2 or more), got {shape}")
     labels = pd.Series(groups, dtype=object if isinstance(groups, (list, tuple)) else None)
     members: dict[Any, list[int]] = {}
     for row, (label, missing) in enumerate(zip(labels.tolist(), labels.isna(), strict=True)):
