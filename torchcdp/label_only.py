@@ -16,6 +16,7 @@ from torchcdp.dp.chunks import row_chunks
 from torchcdp.dp.grids import default_levels
 from torchcdp.dp.levels import GridLevels
 from torchcdp.dp.optimal import volumes_by_k
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real, check_alpha, check_count, check_finite, check_k, exact
 from torchcdp.inputs.devices import for_float64
 from torchcdp.inputs.types import Values
@@ -143,9 +144,9 @@ def split_labels(y: Values, seed: int) -> tuple[Tensor, Tensor, torch.Size]:
 
 def _check_options(alpha: float, gamma: Any, delta: Any, m: Any) -> None:
     if gamma is not None and not (isinstance(gamma, Real) and 0 <= float(gamma) < alpha):
-        raise ValueError(f"gamma must be at least 0 and below alpha={alpha}, got {gamma!r}")
+        raise ValueError(f"gamma must be at least 0 and below alpha={alpha}, got {brief(gamma)}")
     if delta not in (None, "paper") and not (isinstance(delta, Real) and 0 <= float(delta) <= 1):
-        raise ValueError(f"delta must be 'paper' or a number from 0 to 1, got {delta!r}")
+        raise ValueError(f"delta must be 'paper' or a number from 0 to 1, got {brief(delta)}")
     if m is not None:
         check_count(m, "m", "nested sets")
 

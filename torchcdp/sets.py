@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcdp._pieces import Dial, merge_arcs, merge_intervals, sort_and_merge
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real, holds_data
 from torchcdp.inputs.devices import float64_device, for_float64
 from torchcdp.inputs.errors import RowError
@@ -149,7 +150,7 @@ class IntervalSet:
         4.0
         """
         if not isinstance(step, Real) or not 0 < float(step) < math.inf:
-            raise ValueError(f"step must be a positive number, got {step!r}")
+            raise ValueError(f"step must be a positive number, got {brief(step)}")
         lower, upper = (
             for_float64(ends).double() / float(step) for ends in (self.lower, self.upper)
         )
@@ -335,7 +336,7 @@ def check_period(period: Any) -> float:
         period = period.item()
     if isinstance(period, bool) or not isinstance(period, Real) or not 0 < float(period) < math.inf:
         raise ValueError(
-            f"period must be None or one positive number for all outputs, got {period!r:.80}"
+            f"period must be None or one positive number for all outputs, got {brief(period)}"
         )
     return float(period)
 

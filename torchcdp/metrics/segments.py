@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import check_alpha, check_count
 from torchcdp.inputs.groups import Membership, as_groups_or_patterns
 from torchcdp.metrics.hits import checked, hits, hits_to_search, sizes, wilson_interval
@@ -69,7 +70,7 @@ def coverage_by_size(
         ValueError: As `coverage` does, or if `bins` is below 1.
     """
     if bins < 1:
-        raise ValueError(f"bins must be at least 1, got {bins}")
+        raise ValueError(f"bins must be at least 1, got {brief(bins)}")
     sets, found = checked(sets), hits(sets, y)
     observed = found.isfinite()
     found, size = found[observed], sizes(sets, step)[observed]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real, check_finite
 from torchcdp.metrics.hits import hits_to_search
 from torchcdp.sets import IntervalSet
@@ -49,9 +50,9 @@ def worst_slab_coverage(
         raise ValueError(f"x must have shape ({len(covered)}, d), got {tuple(x.shape)}")
     x, covered = x[~covered.isnan()], covered[~covered.isnan()]
     if not 0 < share <= 1:
-        raise ValueError(f"share must be in (0, 1], got {share}")
+        raise ValueError(f"share must be in (0, 1], got {brief(share)}")
     if directions < 1:
-        raise ValueError(f"directions must be at least 1, got {directions}")
+        raise ValueError(f"directions must be at least 1, got {brief(directions)}")
     if len(x) * share < 4:
         raise ValueError(f"share={share} needs at least {math.ceil(4 / share)} rows, got {len(x)}")
 
