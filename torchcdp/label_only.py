@@ -93,11 +93,13 @@ def conformal_set(
     target = choose_target(options, 1, LabelSummary.of(labels)).rounded_like(labels)
     space = target[0]
     BrokenLabels().add(target, calibration.reshape(-1, 1).cpu()).warn()
+    if space.period is not None:
+        fitting = space.unroll(fitting.remainder(space.period), GridLevels())
 
     scores, chains = torch.empty_like(calibration), []
     index = torch.arange(len(fitting), device=fitting.device)
     for rows in row_chunks(fitting, 32 * n + 512 * min(n, _MOST_CELLS)):
-        ordered = space.unroll(space.wrap(fitting[rows]).sort().values, GridLevels())
+        ordered = fitting[rows].sort().values
         if gamma is None:
             grid = _smoothed_grid(ordered)
             full_mass = Fraction(grid.shape[1] - 1)  # A probability of 1, in cells.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from torchcdp.inputs.checks import check_k
+from torchcdp.rules.targets import choose_target
 
 _Value = TypeVar("_Value")
 
@@ -32,6 +33,14 @@ class Option(Generic[_Value]):
         model.options = model.options | {self.name: self.check(value, self.name)}
 
 
+class NetworkOption(Option[_Value]):
+    """An option that the model's forecaster needs too, under the same name."""
+
+    def __set__(self, model: Any, value: Any) -> None:
+        super().__set__(model, value)
+        setattr(model.forecaster, self.name, model.options[self.name])
+
+
 def check_k_or_auto(k: Any, name: str) -> Any:
     return k if isinstance(k, str) and k == "auto" else check_k(k)
 
@@ -49,3 +58,7 @@ def check_together(options: dict[str, Any]) -> None:
             "joint=True promises all of a row's labels at once, and pooled=True a share of them: "
             "choose one"
         )
+    if options.get("period") is not None:
+        # A circle refuses bounds, and a step that does not divide it: say so before any training.
+        lists = [options[name] for name in ("bounds", "step") if isinstance(options[name], list)]
+        choose_target(options, max(map(len, lists), default=1))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -27,6 +27,7 @@ from torchcdp.model.calibration import Calibration, options_in_force, valid_cali
 from torchcdp.nn.forecaster import Forecaster
 from torchcdp.rules.base import Thresholds, plain_if_shared
 from torchcdp.rules.chain import ChainRule
+from torchcdp.rules.targets import Space, make_space
 from torchcdp.rules.units import is_point
 from torchcdp.sets import IntervalSet
 
@@ -99,9 +100,12 @@ class Predictor:
 
     def grids(self) -> list[Tensor]:
         """The sorted grids, and the labels too if the stream has any."""
-        labelled = self.stream.labelled
-        # A copy, since a grid may be the user's own x.
-        return self.map(lambda block: [_sorted(block).clone(), *([block.y] if labelled else [])])
+
+        def read(block: Block) -> list[Tensor]:
+            # A copy, since a grid may be the user's own x.
+            return [self._sorted(block).clone(), *([block.y] if self.stream.labelled else [])]
+
+        return self.map(read)
 
     def scores(self, calibration: Calibration | None = None) -> Tensor:
         """Under the calibration's rule, which may be an earlier release's, while it holds."""
@@ -158,13 +162,15 @@ class Predictor:
         """Quantiles with a last axis of the `wanted` levels: the network's own, or calibrated."""
         if calibration is None:
             levels = torch.tensor(wanted, dtype=torch.float64, device="cpu")
-            return self.map(lambda block: [self._read(quantiles_at, block, levels)])[0]
+            return self.map(lambda block: [self._read(quantiles_at, self._sorted(block), levels)])[
+                0
+            ]
         at = calibration.predictive.quantile_places(wanted, self.stream.groups, self.stream.weights)
 
         def calibrated(block: Block) -> list[Tensor]:
             calibration.rule_for(block.grid_shape)
             own = block.own(at).to(block.grid.device).expand(*block.grid.shape[:2], -1)
-            return [values_at(_sorted(block), own)]
+            return [values_at(self._sorted(block), own)]
 
         return self.map(calibrated)[0]
 
@@ -172,13 +178,16 @@ class Predictor:
         """The probability of at most each label: the network's own, or calibrated."""
 
         def own(block: Block) -> list[Tensor]:
-            result = self._read(cdf_at, block, block.y.reshape(-1, 1))[..., 0]
+            grid = self._sorted(block)
+            y = self._space.lift(block.y, grid)
+            result = self._read(cdf_at, grid, y.reshape(-1, 1))[..., 0]
             return [result.where(~block.y.isnan(), block.y)]
 
         def locate(block: Block) -> tuple[Tensor, Tensor]:
             assert calibration is not None
             calibration.rule_for(block.grid_shape)
-            return places(block.grid, block.y, self.backend)
+            line = calibration.rule.target.unrolled(block.grid, block.y, calibration.rule.levels)
+            return places(*line, self.backend)
 
         if calibration is None:
             return self.map(own)[0]
@@ -198,12 +207,12 @@ class Predictor:
             shape, device = (*block.grid.shape[:2], n), block.grid.device
             if calibration is None:
                 levels = torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
-                values = self._read(quantiles_at, block, levels.flatten(0, 1))
+                values = self._read(quantiles_at, self._sorted(block), levels.flatten(0, 1))
                 points.append(len(block.grid) and is_point(block.grid))
             else:
                 calibration.rule_for(block.grid_shape)
                 at = calibration.predictive.draw(shape[0], block.outputs, n, generator)
-                values = values_at(_sorted(block), move(at, device))
+                values = values_at(self._sorted(block), move(at, device))
             target = target_for(math.prod(block.grid_shape[:-1]))
             return [target.for_outputs(block.outputs).nearest(values)]
 
@@ -212,10 +221,20 @@ class Predictor:
             warn("the network predicts a point, so all draws are equal; pass calibrated=True")
         return result
 
-    def _read(self, read: Callable[..., Tensor], block: Block, points: Tensor) -> Tensor:
-        """Read each output's grid as the distribution of a row of its own."""
-        result = read(_sorted(block).flatten(0, 1), self.model.forecaster.grid_levels, points)
-        return result.unflatten(0, block.grid.shape[:2])
+    @cached_property
+    def _space(self) -> Space:
+        """The line or the circle that all outputs lie on."""
+        return make_space(period=self.model.forecaster.period)
+
+    def _sorted(self, block: Block) -> Tensor:
+        """The block's grids as ascending quantiles on a line."""
+        grid = sorted_rows(block.grid.flatten(0, 1), "quantiles").view(block.grid.shape)
+        return self._space.unroll(grid, GridLevels(self.model.forecaster.levels))
+
+    def _read(self, read: Callable[..., Tensor], grid: Tensor, points: Tensor) -> Tensor:
+        """Read each output's sorted grid as the distribution of a row of its own."""
+        result = read(grid.flatten(0, 1), self.model.forecaster.grid_levels, points)
+        return result.unflatten(0, grid.shape[:2])
 
 
 def new_rule(model: "ConformalRegressor", grid_shape: Sequence[int]) -> ChainRule:
@@ -227,7 +246,3 @@ def new_rule(model: "ConformalRegressor", grid_shape: Sequence[int]) -> ChainRul
 def _to_user(block: Block, results: Sequence[Tensor]) -> list[Tensor]:
     """Send results to the device of x. They arrive by the end of `block.checked()`."""
     return [download(r) if block.device.type == "cpu" else move(r, block.device) for r in results]
-
-
-def _sorted(block: Block) -> Tensor:
-    return sorted_rows(block.grid.flatten(0, 1), "quantiles").view(block.grid.shape)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.dp import BackendName, Chain, Objective
+from torchcdp.dp.levels import GridLevels
 from torchcdp.rules.targets import Target
 from torchcdp.sets import IntervalSet
 
@@ -26,7 +27,8 @@ def needs_units(objective: Objective, point: bool) -> bool:
 
 def output_units(grid: Tensor, y: Tensor, target: Target) -> list[float]:
     """Each output's mean error beside the largest, as a power of two, which divides exactly."""
-    errors = (y.to(grid.device) - grid.median(-1).values).abs().nanmean(0).cpu()
+    grid, y = target.unrolled(grid, y.to(grid.device), GridLevels())
+    errors = (y - grid.median(-1).values).abs().nanmean(0).cpu()
     # On a lattice the chain counts in steps.
     errors = errors / target.steps()
     shares = (errors / errors.nan_to_num().max()).where(errors > 0, 1.0)

@@ -65,10 +65,6 @@ class Space:
         """Labels `(*,)` on the line of their unrolled grids `(*, n)`."""
         return y
 
-    def wrap(self, values: Tensor) -> Tensor:
-        """Values of that line, as labels."""
-        return values
-
     def edges(self, edges: Tensor, backend: str) -> Tensor:
         """Equal-mass edges `(B, n)` as the DP should see them: a cell's width is its size."""
         if self.bounds is None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcdp._warnings import warn
+from torchcdp.dp.levels import GridLevels
 from torchcdp.rules.targets.base import Space
 from torchcdp.rules.targets.circle import Circle
 from torchcdp.rules.targets.lattice import Lattice
@@ -30,7 +31,10 @@ def make_space(**fields: Any) -> Space:
 
 @dataclass(frozen=True)
 class Target:
-    """Distinct `spaces`, and the `index` of each output's own; None if there is only one."""
+    """Distinct `spaces`, and the `index` of each output's own; None if there is only one.
+
+    The spaces all have the same period, or none has one.
+    """
 
     spaces: tuple[Space, ...] = (Space(),)
     index: list[int] | None = None
@@ -103,6 +107,11 @@ class Target:
 
         return self.as_sets(*by_outputs(ends, self.parts(), sets.lower, sets.upper))
 
+    def unrolled(self, grid: Tensor, y: Tensor, levels: GridLevels) -> tuple[Tensor, Tensor]:
+        """Grids `(*, n)` and their labels `(*,)` on a line. Only a circle changes them."""
+        grid = self.spaces[0].unroll(grid, levels)
+        return grid, self.spaces[0].lift(y, grid)
+
     def nearest(self, y: Tensor) -> Tensor:
         """The nearest value in its own space to each of y `(B, outputs, ...)`."""
         if self.index is None:
@@ -116,7 +125,7 @@ class Target:
 
     def as_sets(self, lower: Tensor, upper: Tensor) -> IntervalSet:
         """The sets with these ends `(..., k)`."""
-        return IntervalSet(lower, upper, self.spaces[0].period)  # All outputs share one period.
+        return IntervalSet(lower, upper, self.spaces[0].period)
 
 
 class BrokenLabels:

@@ -81,9 +81,6 @@ class Circle(Space):
         start = _window(grid, dial.turn, dial.tick)[..., 0]
         return start + (dial.position(y.to(start)) - start).remainder(dial.turn)
 
-    def wrap(self, values: Tensor) -> Tensor:
-        return self._dial.position(values.double()).where(values.isfinite(), values)
-
     def edges(self, edges: Tensor, backend: str) -> Tensor:
         edges = cut_at_widest(onto_circle(edges, self._dial), self._dial.turn)
         if self.step is None:
@@ -117,6 +114,12 @@ class Circle(Space):
             return arcs
         lower, upper = (self._neighbours(self._dial.encode(e)) for e in (arcs.lower, arcs.upper))
         return self._join_points(lower[1], upper[0])
+
+    def nearest(self, y: Tensor) -> Tensor:
+        position = self._dial.position(y)
+        if self.step is None:
+            return position
+        return (position / self.step).round().remainder(self._turn) * self.period / self._turn
 
     def size(self, sets: IntervalSet) -> Tensor:
         return sets.volume if self.step is None else sets.count_points(self.step)
