@@ -16,6 +16,7 @@ from torchcdp.calibrators.rows import ScoredRows
 from torchcdp.cross.folds import Folds
 from torchcdp.cross.voting import agreed_target, fill_gaps, vote
 from torchcdp.dp import BackendName, Objective
+from torchcdp.dp.levels import GridLevels
 from torchcdp.inputs.checks import check_count, check_levels
 from torchcdp.inputs.stream import check_order
 from torchcdp.inputs.types import Inputs, Labels, Probabilities
@@ -23,7 +24,7 @@ from torchcdp.model import ConformalRegressor
 from torchcdp.model.calibration import valid_calibration
 from torchcdp.model.predictor import Grids, Predictor
 from torchcdp.rules.base import plain_if_shared
-from torchcdp.rules.targets import BoundsOption, StepOption, Target
+from torchcdp.rules.targets import BoundsOption, StepOption, Target, make_space
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state
@@ -94,6 +95,10 @@ class CrossConformalRegressor(nn.Module):
     @property
     def joint(self) -> bool:
         return self._start.joint
+
+    @property
+    def period(self) -> float | None:
+        return self._start.period
 
     @property
     def bounds(self) -> BoundsOption:
@@ -195,7 +200,8 @@ class CrossConformalRegressor(nn.Module):
             RuntimeError, ValueError: As `predict` does.
         """
         medians = [model.median(own, batch_size=batch_size) for model, own in self._each(x)]
-        return torch.stack(medians).median(0).values
+        space = make_space(period=self.period)
+        return space.nearest(space.unroll(torch.stack(medians, -1), GridLevels()).median(-1).values)
 
     def precompute(self, x: Inputs, *, batch_size: int | None = None) -> Grids:
         """Run the networks on x, by `batch_size`. Other methods take the result in place of x."""
@@ -231,7 +237,7 @@ class CrossConformalRegressor(nn.Module):
         return load_plain_state(cross, entries)
 
     def __repr__(self) -> str:
-        names = "folds", "k", "alpha", "objective", "bounds", "step", "joint"
+        names = "folds", "k", "alpha", "objective", "bounds", "step", "period", "joint"
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return f"{type(self).__name__}({shown}, fitted={bool(self._models)})"
 

@@ -25,10 +25,24 @@ from torchcdp.model import saving
 from torchcdp.model.calibrating import calibrate
 from torchcdp.model.calibration import STALE, Calibration, valid_calibration
 from torchcdp.model.choices import Choices
-from torchcdp.model.options import Option, check_k_or_auto, check_seed, check_together
+from torchcdp.model.options import (
+    NetworkOption,
+    Option,
+    check_k_or_auto,
+    check_seed,
+    check_together,
+)
 from torchcdp.model.predictor import Grids, Predictor
 from torchcdp.nn.forecaster import Forecaster
-from torchcdp.rules.targets import BoundsOption, StepOption, Target, check_bounds, check_step
+from torchcdp.rules.targets import (
+    BoundsOption,
+    StepOption,
+    Target,
+    check_bounds,
+    check_period_or_none,
+    check_step,
+    make_space,
+)
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state, pop_record, write_record
@@ -51,6 +65,7 @@ class ConformalRegressor(nn.Module):
         levels: The probability levels `(n,)` of the quantiles; evenly spaced if left out.
         bounds: `(low, high)`, which sets keep to; None; or `"auto"` to infer at `fit`.
         step: The spacing of the values that y can take, or None or `"auto"` likewise.
+        period: Puts y on a circle of this length, such as 360 or 24. Sets are then unions of arcs.
         joint: Whether the guarantee is for all of a row's labels together, or for each.
         pooled: Whether all outputs share one threshold, so that rows may differ in size. The
             expected share of a new row's labels inside their sets is then at least 1 - alpha.
@@ -73,6 +88,7 @@ class ConformalRegressor(nn.Module):
     objective = Option[Any](partial(check_choice, options=OBJECTIVES))
     bounds = Option(check_bounds)
     step = Option(check_step)
+    period = NetworkOption(check_period_or_none)
     joint = Option(check_flag)
     pooled = Option(check_flag)
     backend = Option[Any](partial(check_choice, options=BACKENDS), shapes_sets=False)
@@ -94,20 +110,22 @@ class ConformalRegressor(nn.Module):
         *,
         bounds: BoundsOption = "auto",
         step: StepOption = "auto",
+        period: float | None = None,
         joint: bool = False,
         pooled: bool = False,
         check_shift: bool = True,
     ) -> None:
         super().__init__()
         self.options: dict[str, Any] = {}
+        self.forecaster = Forecaster(net, GridLevels(levels).levels)
         self.k, self.alpha, self.objective = k, alpha, objective
-        self.bounds, self.step, self.joint, self.pooled = bounds, step, joint, pooled
+        self.bounds, self.step, self.period = bounds, step, period
+        self.joint, self.pooled = joint, pooled
         self.backend, self.seed, self.check_shift = backend, seed, check_shift
         check_together(self.options)
         self.metadata: dict[str, Any] = {}
         self.history: list[dict[str, float]] = []
         self.validation_volume: float | None = None
-        self.forecaster = Forecaster(net, GridLevels(levels).levels)
         self.schema, self.seen, self.choices = Schema(), Seen(), Choices()
         self.calibration: Calibration | None = None
         self.register_load_state_dict_post_hook(saving.finish_loading)
@@ -380,7 +398,7 @@ class ConformalRegressor(nn.Module):
 
     def median(self, x: Inputs, *, batch_size: int | None = None) -> Tensor:
         """`quantiles(x, 0.5, batch_size=...)`: not calibrated, and not always inside the set."""
-        return self.quantiles(x, 0.5, batch_size=batch_size)
+        return make_space(period=self.period).nearest(self.quantiles(x, 0.5, batch_size=batch_size))
 
     def cdf(
         self,

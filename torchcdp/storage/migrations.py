@@ -5,7 +5,8 @@ from torch import Tensor, nn
 from torchcdp.storage.checksums import Checksums, checksums
 from torchcdp.storage.file import FORMAT_VERSION, pack, unpack
 
-_NEW_IN_3 = {"pooled": False}  # Options, with the values that earlier versions implied.
+# Options, with the values that earlier versions implied.
+_NEW_IN_3 = {"pooled": False, "period": None}
 
 
 def upgrade(entries: dict[str, Tensor], prefix: str) -> None:
