@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import optimize, stats
 
-from torchcdp import ConformalRegressor
+from torchcdp import ConformalRegressor, metrics
 from torchcdp.baselines import CQR, DCPQR, SUPERVISED, CDSplit, DCPQRStar, HPDSplit, Split
 
 LEVELS = (torch.arange(1000, dtype=torch.float64) + 0.5) / 1000
@@ -210,3 +210,16 @@ def test_a_baseline_takes_a_shuffling_loader_of_mappings():
     baseline = CQR(ConformalRegressor(Reader())).calibrate(loader, "label")
     expected = CQR(Given(COARSE, 0.1)).calibrate(grid, y).predict(grid)
     assert baseline.predict({"grid": grid}, batch_size=7).tolist() == expected.tolist()
+
+
+def test_a_pooled_model_gives_one_margin_to_rows_of_any_size():
+    model = ConformalRegressor(torch.nn.Identity(), alpha=0.5, pooled=True)
+    labels = [torch.tensor([[1.0, 2], [3, 4]]), torch.tensor([[5.0, 6, 7, 8]])]
+    batches = [(torch.zeros(*y.shape, 3), y) for y in labels]
+    loader = torch.utils.data.DataLoader(batches, batch_size=None)
+    # Each row has a mass of 1, and (1 - alpha) (n + 1) = 2 of it lies at or below 4.
+    sets = Split(model).calibrate(loader).predict(loader)
+    assert sets.count.tolist() == [[1, 1, 0, 0], [1, 1, 0, 0], [1, 1, 1, 1]]
+    assert metrics.mean_volume(sets[2]) == pytest.approx(8)
+    with pytest.raises(ValueError, match="cannot be pooled"):
+        CDSplit(model)

@@ -1,9 +1,11 @@
 """What the supervised baselines share: one model's quantiles in, split calibration, sets out."""
 
+import math
 from typing import Any, ClassVar, Protocol, Self
 
 from torch import Tensor, nn
 
+from torchcdp.calibrators.pooled import PooledRows
 from torchcdp.calibrators.rows import ScoredRows, by_output
 from torchcdp.calibrators.ties import Ties
 from torchcdp.inputs.checks import as_labels, check_alpha, check_flag
@@ -33,7 +35,8 @@ class QuantileModel(Protocol):
 class Baseline:
     """A conformal step on top of a fitted model, whose own calibration is neither used nor changed.
 
-    Each of several outputs is calibrated apart, on its observed labels.
+    Each of several outputs is calibrated apart, on its observed labels. They share one threshold
+    if the model is `pooled`, and rows may then differ in size.
 
     Args:
         model: Gives the quantiles. Calibrate again after fitting it again.
@@ -50,6 +53,7 @@ class Baseline:
         self.model = model
         self.alpha = check_alpha(model.alpha if alpha is None else alpha)
         self.joint = check_flag(getattr(model, "joint", False) if joint is None else joint, "joint")
+        self.pooled = getattr(model, "pooled", False) and not self.joint
         self._checksums: Checksums | None = None
         self._rule: BaselineRule | None = None
 
@@ -84,7 +88,7 @@ class Baseline:
             x, batch_size: New rows, as for the model's own `predict`.
 
         Returns:
-            Float64 sets `(B,)` or `(B, H)`.
+            Float64 sets `(B,)` or `(B, *shape)`.
 
         Raises:
             RuntimeError: If the baseline is not calibrated, or the model has changed since.
@@ -97,19 +101,28 @@ class Baseline:
             raise RuntimeError("the model's weights changed after calibrate; call calibrate again")
         if getattr(model, "period", None) != self._period:
             raise RuntimeError("the model's period changed after calibrate; call calibrate again")
-        grid, outputs = self._grids(x, batch_size), self._shape.numel()
-        if grid.shape[1] != outputs:
+        given = self._quantiles(x, batch_size)
+        grid, shape = _by_output(given), given.shape[:-1]
+        if not self.pooled and grid.shape[1] != (outputs := self._shape.numel()):
             raise ValueError(
                 f"the baseline was calibrated on {outputs} outputs, got {grid.shape[1]}"
             )
         sets = self._rule.sets(grid, self._thresholds(grid))
         if self._period is not None:
             sets = IntervalSet.union(sets.lower, sets.upper, self._period)
-        shape = len(grid), *self._shape, sets.lower.shape[-1]
-        return IntervalSet(sets.lower.view(shape), sets.upper.view(shape), self._period)
+        padding = given[..., :1].isnan().to(grid.device)
+        lower, upper = (
+            ends.view(*shape, ends.shape[-1]).masked_fill(padding, math.nan)
+            for ends in (sets.lower, sets.upper)
+        )
+        return IntervalSet(lower, upper, self._period)
 
     def _calibrate(self, rule: BaselineRule, grid: Tensor, scores: Tensor) -> None:
-        self._table = ScoredRows(scores.cpu()).calibrator(Ties()).thresholds([rule.alpha])
+        scores = scores.cpu()
+        rows = PooledRows() if self.pooled else ScoredRows(scores)
+        if isinstance(rows, PooledRows):
+            rows.add(scores, (~scores.isnan()).sum(1), None)
+        self._table = rows.calibrator(Ties()).thresholds([rule.alpha])
 
     def _thresholds(self, grid: Tensor) -> Tensor:
         return self._table
@@ -134,6 +147,8 @@ class Baseline:
 
 
 def _by_output(grid: Tensor) -> Tensor:
-    """Float64 grids `(B, outputs, n)`."""
+    """Float64 grids `(B, outputs, n)`, with zeros for the padding of shorter rows."""
     grid = for_float64(grid.detach()).double().contiguous()
+    if grid.ndim > 2:
+        grid = grid.masked_fill(grid.isnan().all(-1, keepdim=True), 0)
     return grid[:, None] if grid.ndim == 2 else grid.flatten(1, -2)

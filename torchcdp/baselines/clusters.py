@@ -39,6 +39,8 @@ class CDSplit(Baseline):
         seed: int = 0,
     ) -> None:
         super().__init__(model, alpha, joint=joint)
+        if self.pooled:
+            raise ValueError("CDSplit clusters each output's rows, so its model cannot be pooled")
         self._reference, self._seed = reference, seed
 
     def _calibrate(self, rule: BaselineRule, grid: Tensor, scores: Tensor) -> None:
