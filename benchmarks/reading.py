@@ -20,7 +20,7 @@ from torchcdp.tables.writing import write_table
 
 
 def make_files(folder, rows):
-    """Twelve columns: nine of decimals, one of counts, one of towns and one of dates with times."""
+    """Ten numbers (nine decimals and a count), a word and a timestamp, written in two ways."""
     rng = np.random.default_rng(0)
     columns = {f"x{i}": rng.normal(0, 10.0 ** (i % 4), rows).round(4) for i in range(9)}
     columns["count"] = rng.poisson(50, rows)
@@ -36,11 +36,14 @@ def make_files(folder, rows):
         pyarrow.csv.write_csv(table, folder / f"{name}.csv", options)
 
 
-def seconds(task):
-    """CPU time, so that no library gains by using more cores."""
-    start = time.process_time()
-    task()
-    return time.process_time() - start
+def seconds(task, *arguments, **options):
+    """Wall and CPU time, each the better of two runs."""
+    times = []
+    for _ in range(2):
+        start = np.array([time.perf_counter(), time.process_time()])
+        task(*arguments, **options)
+        times.append([time.perf_counter(), time.process_time()] - start)
+    return np.min(times, axis=0)
 
 
 def stream(path):
@@ -54,20 +57,21 @@ def main():
     rows = parser.parse_args().rows
 
     def report(name, ours, theirs):
-        print(f"| {name} | {ours:.1f} s | {theirs:.1f} s | {ours / theirs:.1f} |", flush=True)
+        cells = (f"{a:.2f} s | {b:.2f} s | {a / b:.1f}" for a, b in zip(ours, theirs, strict=True))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
-    print("| task | torchcdp | pandas | ratio |\n|---|---|---|---|")
+    print("| task | wall | pandas | ratio | CPU | pandas | ratio |\n" + "|---" * 7 + "|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         make_files(folder, rows)
         for file, options in ("clean", {}), ("european", {"sep": ";", "decimal": ","}):
             path = folder / f"{file}.csv"
-            theirs = seconds(lambda: pd.read_csv(path, **options))  # noqa: B023
-            report(f"{file}, whole", seconds(lambda: read_table(path)), theirs)  # noqa: B023
-            report(f"{file}, in chunks", seconds(lambda: stream(path)), theirs)  # noqa: B023
+            theirs = seconds(pd.read_csv, path, **options)
+            report(f"{file}, whole", seconds(read_table, path), theirs)
+            report(f"{file}, in chunks", seconds(stream, path), theirs)
         sets, path = pd.DataFrame(np.random.default_rng(0).random((rows, 4))), folder / "sets.csv"
-        theirs = seconds(lambda: sets.to_csv(path, index=False))
-        report("writing 4 columns", seconds(lambda: write_table([sets], path)), theirs)
+        theirs = seconds(sets.to_csv, path, index=False)
+        report("writing 4 columns", seconds(write_table, [sets], path), theirs)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from torchcdp.tables import text
 from torchcdp.tables.problems import ColumnProblems
 from torchcdp.tables.reading import MAX_COLUMNS, Table, read_table
 
+pytest_plugins = ["table_files"]
+
 CLEAN = """sold,city,area,price
 2024-01-31,Zürich,1234.5,1250000
 2024-02-01,São Paulo,-7.25,980
@@ -23,16 +25,6 @@ GERMAN = """sold;city;area;price
 01.02.2024;São Paulo;-7,25;980
 05.12.2024;Köln;;43.000
 """
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(content, name="table.csv"):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 def assert_is_the_clean_table(frame):
@@ -312,7 +304,12 @@ def test_one_error_has_all_problems_and_an_override_that_works(save):
     path = save("a,b,c,d\n" + "".join(rows) + "tbd,4+,,\n" + "x" * 30 + ",,,\n")
     with pytest.raises(ColumnProblems, match=r"4 columns(.*\n){5}To go on, add: missing") as error:
         read_table(path)
-    override = {"missing": ["tbd", "x" * 30], "text": ["b"], "drop": ["c"], "day_first": True}
+    override = {
+        "missing": {"a": ["tbd", "x" * 30]},
+        "text": ["b"],
+        "drop": ["c"],
+        "day_first": True,
+    }
     assert error.value.override == override
     assert read_table(path, **override).shape == (202, 3)
 

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchcdp.inputs.clock import seconds_of_day
 from torchcdp.inputs.columns import MISSING
 
 HEAD = 64  # Trying so many cells first spares a slow failure on all of them.
+SHEET_ERROR = "#¡?[A-Z][A-Z/0]+[!?]"  # Such as #DIV/0! or #NAME?, in any language.
 _CURRENCY = "[$€£¥₹]"
 
 _NULL = pa.scalar(None, pa.string())
@@ -75,7 +77,8 @@ def clean(cells: pa.Array, missing: Sequence[str]) -> pa.Array:
         cells = _normalize(pc.utf8_trim(cells, _SPACE + "\xa0\u200b\u202f\u3000"), "NFC")
     elif any(space in others for space in _SPACE.encode()):
         cells = pc.ascii_trim(cells, _SPACE)
-    return _nulled(cells, np.asarray(pc.is_in(cells, pa.array([*MISSING, *missing]))))
+    marked = np.asarray(pc.is_in(cells, pa.array([*MISSING, *missing])))
+    return nulled(cells, marked | matches(cells, f"^{SHEET_ERROR}$") if b"#" in others else marked)
 
 
 def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -92,9 +95,9 @@ def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
 
 def read_dates(cells: pa.Array, day_first: bool) -> np.ndarray:
     """Read dates, with or without a time. Those with a time zone are moved to UTC."""
-    for zone in (None, "UTC"):
+    for unit, zone in product(("us", "ns"), (None, "UTC")):
         with suppress(pa.ArrowInvalid):
-            return _cast(cells, pa.timestamp("us", zone))
+            return _cast(cells, pa.timestamp(unit, zone)).astype("datetime64[us]", copy=False)
     if b"T" in (raw := raw_bytes(cells)) or b"," in raw:
         cells = pc.replace_substring_regex(cells, _DECORATION, "")
     days, clocks = pc.extract_regex(cells, _DATE).flatten()
@@ -114,7 +117,7 @@ def without_unit(cells: pa.Array, unit: str) -> pa.Array:
     return pc.replace_substring_regex(cells, rf"{case}(\d) ?{stem}$", r"\1")
 
 
-def _nulled(cells: pa.Array, where: np.ndarray) -> pa.Array:
+def nulled(cells: pa.Array, where: np.ndarray) -> pa.Array:
     # In many releases of Arrow, `if_else` with a null garbles the text of a slice; a copy is safe.
     return pc.if_else(where, _NULL, compact(cells)) if where.any() else cells
 
@@ -169,7 +172,7 @@ def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
         cells = pa.Array.from_buffers(cells.type, len(cells), [*cells.buffers()[:2], swapped])
     with suppress(pa.ArrowInvalid):
         return _cast(cells, pa.float64())
-    return _cast(_nulled(cells, ~matches(cells, _PLAIN)), pa.float64())
+    return _cast(nulled(cells, ~matches(cells, _PLAIN)), pa.float64())
 
 
 def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""Opening a table in any format. Each gives `names`, and `chunks` of the columns asked for."""
+"""Opening a table in any format."""
 
 import csv
 import datetime
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -17,6 +17,9 @@ import pyarrow.parquet as pq
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import listed, quoted
 from torchcdp.tables.delimited import DelimitedFile
+from torchcdp.tables.header import HeaderLine
+from torchcdp.tables.libraries import START, open_binary, open_text
+from torchcdp.tables.source import Source, plain
 from torchcdp.tables.text import Opener, blocks, opener
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -25,38 +28,45 @@ _PARQUET_CELLS = 500_000
 
 def open_file(
     path: Path,
-    encoding: str | None,
-    separator: str | None,
-    header_line: int | None,
-    sheet: str | int | None,
+    file: Path,
     decimal: str,
-) -> "ParquetFiles | JsonLines | DelimitedFile":
-    """Tell the format by content, or for JSON Lines by name too."""
+    like: Mapping[str, Any],
+    encoding: str | None = None,
+    separator: str | None = None,
+    header_line: HeaderLine = None,
+    sheet: str | int | None = None,
+) -> Source:
+    """Open `file`, the unpacked `path`. The format shows in its content, or else in its name."""
     start = b"PAR1"
-    if path.is_file():
-        with path.open("rb") as stream:
-            start = stream.read(4)
-    if start in _WORKBOOKS:
-        text = _sheet_as_text(path, sheet, decimal)
-        return DelimitedFile(path, lambda: io.StringIO(text, newline=""), "\t", header_line)
+    if file.is_file():
+        with file.open("rb") as stream:
+            start = stream.read(START)
+    if start.startswith(_WORKBOOKS):
+        cells = _sheet_as_text(path, file, sheet, decimal)
+        return DelimitedFile(path, lambda: io.StringIO(cells, newline=""), "\t", header_line)
     if sheet is not None:
         raise ValueError("`sheet` is for workbooks, and this is not one")
-    if start == b"PAR1":
-        return ParquetFiles(path)
-    if start.startswith(b'{"') or re.search(r"\.(jsonl?|ndjson)(\.gz)?$", path.name.lower()):
-        return JsonLines(path, opener(path, encoding), decimal)
-    return DelimitedFile(path, opener(path, encoding), separator, header_line)
+    if start.startswith(b"PAR1"):
+        return ParquetFiles(path, file)
+    if table := open_binary(path, file, start):
+        return table
+    text = opener(file, encoding, like.get("options", {}).get("encoding"), path)
+    if start.startswith(b'{"') or file.suffix.lower() in (".json", ".jsonl", ".ndjson"):
+        return JsonLines(path, text, decimal)
+    if header_line is separator is None:
+        table = open_text(path, text, start, like.get("columns", ()))
+    return table or DelimitedFile(path, text, separator, header_line)
 
 
-class ParquetFiles:
+class ParquetFiles(Source):
     """A Parquet file, or a folder of them. Subfolders named like `year=2024` add columns."""
 
-    place, separator = "row", None
+    place = "row"
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, root: Path) -> None:
         self.path, self._files = path, dict[Path, dict[str, str]]()
-        for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-            parts = file.relative_to(path).parts
+        for file in sorted(root.rglob("*")) if root.is_dir() else [root]:
+            parts = file.relative_to(root).parts
             if file.is_file() and not any(part.startswith((".", "_")) for part in parts):
                 keys = (unquote(part).partition("=") for part in parts[:-1] if "=" in part)
                 self._files[file] = {key: value for key, _, value in keys}
@@ -80,15 +90,13 @@ class ParquetFiles:
                     }
                     yield (
                         start + np.arange(len(batch)),
-                        [cells[n] if n in keys else _plain(batch[n]) for n in names],
+                        [cells[n] if n in keys else plain(batch[n]) for n in names],
                     )
                     start += len(batch)
 
 
-class JsonLines:
+class JsonLines(Source):
     """One JSON object a line. A key that an object lacks is a missing cell."""
-
-    place, separator = "line", None
 
     def __init__(self, path: Path, text: Opener, decimal: str) -> None:
         self.path, self._text, self._decimal = path, text, decimal
@@ -116,12 +124,12 @@ class JsonLines:
             yield rows
 
 
-def _sheet_as_text(path: Path, sheet: str | int | None, decimal: str) -> str:
+def _sheet_as_text(path: Path, file: Path, sheet: str | int | None, decimal: str) -> str:
     """A sheet as tab-separated text with a line a row, to be read like any other."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        with path.open("rb") as stream:
+        with file.open("rb") as stream:
             book = CalamineWorkbook.from_filelike(stream)
         names, shown = book.sheet_names, listed(map(quoted, book.sheet_names))
         choices = {str(i): name for i, name in enumerate(names, 1)} | {n.lower(): n for n in names}
@@ -133,7 +141,7 @@ def _sheet_as_text(path: Path, sheet: str | int | None, decimal: str) -> str:
             raise ValueError(f"`sheet` must be one of {shown}, or its number; got {sheet!r}")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (CalamineError, IndexError) as error:
-        raise ValueError(f"this is an archive or a damaged workbook ({error})") from None
+        raise ValueError(f"this is a damaged workbook, or another document ({error})") from None
     lines = ([re.sub("[\r\n]+", " ", _as_text(cell, decimal)) for cell in row] for row in rows)
     csv.writer(text := io.StringIO(), "excel-tab").writerows(lines)
     return text.getvalue()
@@ -147,10 +155,3 @@ def _as_text(cell: Any, decimal: str) -> str:
     # A fourth decimal place says that 1.234 is not a thousand and more.
     text = repr(cell).removesuffix(".0").replace(".", decimal)
     return text + "0" if text[-4:-3] == decimal and "e" not in text else text
-
-
-def _plain(cells: pa.Array) -> pa.Array:
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
-    kinds = (pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null, pa.types.is_time)
-    return cells.cast(pa.string()) if any(kind(cells.type) for kind in kinds) else cells

@@ -1,6 +1,7 @@
 """Turning one table's cells into values: first survey every column, then parse."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from torchcdp.inputs.notices import quoted
 from torchcdp.tables.cells import clean, read_numbers
 from torchcdp.tables.columns import ColumnProfile, Notation
 from torchcdp.tables.problems import ColumnProblem, ColumnProblems
+from torchcdp.tables.source import Source
+from torchcdp.tables.threads import in_threads
 
 Chunk = tuple[np.ndarray, pa.Table]  # each row's line or number, and the cells
 
@@ -21,41 +24,54 @@ class Parser:
     """Reads cells as the user's options, the file itself and then `like` say, in that order."""
 
     def __init__(
-        self, decimal: str | None, day_first: bool | None, missing: list[str], like: Mapping
+        self,
+        decimal: str | None,
+        day_first: bool | None,
+        like: Mapping,
+        missing: dict[str, list[str]],
+        coerce: Collection[str],
     ) -> None:
+        """`missing` has each column's further marks of a missing cell."""
         self._decimal, self._day_first, self._like = decimal, day_first, like
-        self._missing = [*missing, *like.get("missing", [])]
-        point, comma = (read_numbers(pa.array(self._missing, "string"), mark) for mark in ".,")
-        self._codes = np.where(np.isnan(point), comma, point)  # the numbers among those words
+        self._missing, self._coerce = missing, coerce
         self._notations = [Notation("number", mark) for mark in decimal or ".,"]
         self._notations += [Notation("date", d) for d in (True, False) if day_first in (None, d)]
         self._notations += [Notation("time", None)]
         self._chosen: dict[str, tuple[ColumnProfile, Notation]] = {}
 
     def survey(
-        self, columns: dict[str, str], chunks: Iterable[Chunk], file: Any, complete: bool
+        self, columns: dict[str, str], chunks: Iterable[Chunk], file: Source, complete: bool
     ) -> dict[str, Any]:
         """Settle how the `columns` (the file's name for each) are written; return conventions."""
-        like, units, problems = self._like, self._like.get("units", {}), {}
-        profiles = {
-            name: ColumnProfile(name, self._notations, units.get(name), complete)
-            for name in columns
-        }
+        like, profiles, problems = self._like, {}, {}
+        for name in columns:
+            # Alone in a new file, the time 10.05.12 would pass for a date.
+            notations = self._notations[-1:] if name in like.get("times", ()) else self._notations
+            unit = like.get("units", {}).get(name)
+            profiles[name] = ColumnProfile(name, notations, unit, complete, name in self._coerce)
+
+        def add(places: np.ndarray, chunk: pa.Table, name: str) -> str:
+            try:
+                if (cells := chunk[columns[name]]).type == pa.string():
+                    profiles[name].add(clean(cells, self._missing[name]), places, file.place)
+            except ColumnProblem as problem:
+                problems[name] = problem
+            return name
+
         for places, chunk in chunks:
-            for name, profile in list(profiles.items()):
-                try:
-                    if (cells := chunk[columns[name]]).type == pa.string():
-                        profile.add(clean(cells, self._missing), places, file.place)
-                except ColumnProblem as problem:
-                    problems[name] = problem
-                if not profile.fitting:
+            for name in in_threads(partial(add, places, chunk), list(profiles)):
+                if profiles[name].is_mixed:
+                    warn(
+                        f"column {quoted(name)} has many words, so its numbers count as categories"
+                    )
+                if not profiles[name].fitting:
                     del profiles[name]
 
         proven = {profile.fitting[0] for profile in profiles.values() if len(profile.fitting) == 1}
-        hints = {"number": like.get("decimal"), "date": like.get("day_first")}
-        for kind in hints:
-            if len(styles := [style for other, style in proven if other == kind]) == 1:
-                hints[kind] = styles[0]
+        hints = {}
+        for kind, earlier in ("number", like.get("decimal")), ("date", like.get("day_first")):
+            styles = [style for other, style in proven if other == kind]
+            hints[kind] = styles if len(styles) == 1 or earlier is None else [earlier]
         # Programs that put points between thousands also separate cells by semicolons.
         trust_points = file.separator != ";" and not like.get("decimal_commas")
         year_last = self._day_first is not None or like.get("year_last", False)
@@ -69,6 +85,10 @@ class Parser:
                 file.path, {columns[n]: problems[n] for n in columns if n in problems}
             )
 
+        for name, profile in profiles.items():
+            if count := profile.strays.total():
+                cells = f"{count:,} of the cells in column {quoted(name)}"
+                warn(f"{file.path}: `coerce` empties {cells}, such as {profile.examples['stray']}")
         signs = {name: "".join(sorted(s.signs)) for name, s in profiles.items() if s.filled}
         for name, now in signs.items():
             before = like.get("signs", {}).get(name, now)
@@ -76,22 +96,35 @@ class Parser:
                 change = f"has {now or 'no sign'}, but had {before or 'no sign'} in training"
                 note = "; 50% is read as 0.5" if "%" in change else ""
                 warn(f"{file.path}: column {quoted(name)} {change}{note}")
+        day_first = self._day_first
+        if day_first is None and len(hints["date"]) == 1:
+            (day_first,) = hints["date"]
         return {
             "decimal_commas": Notation("number", ",") in proven,
             "decimal": self._decimal,
-            "day_first": hints["date"] if self._day_first is None else self._day_first,
+            "day_first": day_first,
             "year_last": any("short year" in profile.examples for profile in profiles.values()),
-            "missing": self._missing,
+            "times": [name for name, (_, how) in self._chosen.items() if how.kind == "time"],
             "units": {name: profile.unit for name, profile in profiles.items() if profile.unit},
             "signs": signs,
         }
 
-    def parse(self, name: str, cells: pa.ChunkedArray, is_text: bool) -> Any:
-        """A column's values, as an array that pandas takes."""
-        stored = cells.type
+    def parse(
+        self, columns: dict[str, str], chunk: pa.Table, text: Collection[str]
+    ) -> pd.DataFrame:
+        """The values of a chunk's `columns`. Those that the file names in `text` are categories."""
+
+        def of(name: str) -> Any:
+            return self._values(name, chunk[columns[name]], columns[name] in text)
+
+        values = dict(zip(columns, in_threads(of, columns), strict=True))
+        return pd.DataFrame(values, pd.RangeIndex(len(chunk)), copy=False)
+
+    def _values(self, name: str, cells: pa.ChunkedArray, is_text: bool) -> Any:
+        stored, missing = cells.type, self._missing[name]
         try:
             if is_text or (stored == pa.string() and name not in self._chosen):
-                cells = clean(cells.cast(pa.string()), self._missing)
+                cells = clean(cells.cast(pa.string()), missing)
                 labels = pc.unique(cells).drop_null().sort()
                 codes = np.asarray(pc.index_in(cells, labels).fill_null(-1))
                 return pd.Categorical.from_codes(codes, pd.Index(labels.to_pandas()))
@@ -103,14 +136,15 @@ class Parser:
             raise ValueError(f"column {name!r} holds {stored}, not values or text") from None
         if stored == pa.string():
             profile, notation = self._chosen[name]
-            kind, values = notation.kind, profile.values.get(notation, np.empty(0))
-            if not len(values):
-                values = notation.read(profile.bare(clean(cells, self._missing)))
+            kind, values = notation.kind, profile.read(notation, partial(clean, cells, missing))
         if kind == "time":
             micros = pa.array((values * 1e6).round(), from_pandas=True).cast(pa.int64())
             return pd.arrays.ArrowExtensionArray(micros.cast(pa.time64("us")))
         if kind == "number" and np.isinf(values).any():
             raise ValueError(f"column {name!r} holds an infinite value")
-        codes = self._codes.astype(np.float32) if stored == pa.float32() else self._codes
-        coded = kind == "number" and len(codes)
-        return np.where(np.isin(values, codes), np.nan, values) if coded else values
+        if kind != "number" or not missing:
+            return values
+        point, comma = (read_numbers(pa.array(missing), mark) for mark in ".,")
+        codes = np.where(np.isnan(point), comma, point)  # the numbers among those words
+        codes = codes.astype(np.float32) if stored == pa.float32() else codes
+        return np.where(np.isin(values, codes), np.nan, values)

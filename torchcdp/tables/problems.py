@@ -25,11 +25,14 @@ class ColumnProblems(ValueError):
         lines = [f"column {quoted(name)} {problem}" for name, problem in problems.items()]
         heading = [f"{len(lines)} columns cannot be read"] if lines[1:] else []
         report, override = f"{path}: " + "\n  ".join(heading + lines), dict[str, Any]()
-        for option, value in (item for p in problems.values() for item in p.override.items()):
-            is_list = isinstance(value, list)
-            override[option] = (
-                [*dict.fromkeys(override.get(option, []) + value)] if is_list else value
-            )
+        wishes = [item for problem in problems.values() for item in problem.override.items()]
+        for option, value in wishes:
+            if isinstance(value, dict):
+                override[option] = override.get(option, {}) | value
+            elif isinstance(value, list):
+                override[option] = override.get(option, []) + value
+            elif all(value == other for name, other in wishes if name == option):
+                override[option] = value
         options = ", ".join(f"{option}={value!r}" for option, value in override.items())
         error = cls(f"{report}\nTo go on, add: {options}" if options else report)
         error.report, error.override = report, override

@@ -1,14 +1,14 @@
-"""From a file's bytes to blocks of whole lines."""
+"""From a file's bytes to blocks of whole lines, and from lines to cells."""
 
 import codecs
-import gzip
+import csv
+import io
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
 
 import charset_normalizer
 
@@ -26,16 +26,21 @@ _MARKS = {
 _CODE_PAGES = "cp1251 koi8_r cp866 cp932 euc_jp gb18030 big5 cp949 cp1253 cp1255 cp1256 cp874"
 _STRAY = re.compile("[\udc80-\udcff]")
 
-Opener = Callable[[], IO[str]]
+Opener = Callable[[], io.TextIOWrapper | io.StringIO]
+Row = tuple[int, list[str]]  # its first line and its cells
 
 
-def opener(path: Path, encoding: str | None) -> Opener:
-    """A function that opens the file as text, in the given encoding or else the detected one."""
+def opener(file: Path, encoding: str | None, code_page: str | None, path: Path) -> Opener:
+    """A function that opens `file` as text, in the given encoding or else the detected one.
+
+    `code_page` is the likely one if it is not Unicode, and warnings call the file `path`.
+    """
     try:
         "".encode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"`encoding` must be a codec such as cp1250; got {encoding!r}") from None
-    return partial(_open, path, "rt", encoding=encoding or _detect_encoding(path), newline="")
+    encoding = encoding or _unicode_encoding(file) or code_page or _other_encoding(file, path)
+    return partial(open, file, encoding=encoding, newline="")
 
 
 def blocks(open_text: Opener, line: int = 1) -> Iterator[tuple[range, str]]:
@@ -61,23 +66,50 @@ def count_lines(text: str) -> int:
     return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
-def _open(path: Path, mode: str, **options: Any) -> Any:
-    return (gzip.open if path.suffix.lower() == ".gz" else open)(path, mode, **options)
+def span(first: int, last: int) -> str:
+    return f"line {first}" if first == last else f"lines {first} to {last}"
 
 
-def _detect_encoding(path: Path) -> str:
-    with _open(path, "rb") as stream:
+def split_rows(text: str, line: int, separator: str) -> list[Row]:
+    """The rows of any text. The last one has no cells, unless its quote is still open."""
+    if spaced := separator == "spaces":
+        text, separator = text.replace("\t", " "), " "
+    lines = [*io.StringIO(text, newline=""), "\n"]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=spaced or separator != " ")
+    first, rows, usual_limit = line, [], csv.field_size_limit(MAX_LINE)
+    try:
+        for cells in reader:
+            rows.append((line, cells[:-1] if spaced and cells[-1:] == [""] else cells))
+            line = first + reader.line_num
+    except csv.Error:
+        limit = f"the limit of {MAX_LINE:,} characters"
+        raise ValueError(f"line {line} has a cell over {limit}, or an open quote") from None
+    finally:
+        csv.field_size_limit(usual_limit)
+    return rows
+
+
+def filled_rows(text: str, line: int, separator: str) -> list[Row]:
+    return [row for row in split_rows(text, line, separator) if "".join(row[1]).strip()]
+
+
+def _unicode_encoding(file: Path) -> str | None:
+    with file.open("rb") as stream:
         head = stream.read(4096)
     for encoding, marks in _MARKS.items():
         if head.startswith(marks):
             return encoding
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    with _open(path, "rb") as stream, suppress(UnicodeDecodeError):
+    with file.open("rb") as stream, suppress(UnicodeDecodeError):
         deque(codecs.iterdecode(iter(partial(stream.read, _BLOCK), b""), "utf-8"), maxlen=0)
         return "utf-8"
+    return None
+
+
+def _other_encoding(file: Path, path: Path) -> str:
     # Read this way, each byte that is not UTF-8 becomes a lone surrogate.
-    lenient = partial(_open, path, "rt", encoding="utf-8", errors="surrogateescape", newline="")
+    lenient = partial(open, file, encoding="utf-8", errors="surrogateescape", newline="")
     valid = 0  # characters beyond ASCII
     for lines, text in blocks(lenient):
         start = stray.start() if (stray := _STRAY.search(text)) else len(text)
