@@ -11,6 +11,7 @@ split:  # Training takes the rest, and its validation rows come out of that.
   test: 0.2
   time: null  # A column to order the rows by, or true for the order they are in. null: at random.
   by: null  # A column of subjects, such as patients, whose rows must stay in one part.
+  group_duplicates: null  # true: the copies of a row stay in one part. null: warn of copies.
   online_step: 0.01  # Of the online calibrator, which a split in time order also reports.
   online_finite: false  # true: its sets stay finite, however far the data drift.
 

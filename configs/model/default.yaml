@@ -1,5 +1,5 @@
 _target_: torchcdp.ConformalRegressor
-k: 4  # The most intervals in a set, or auto.
+k: null  # The most intervals in a set, or auto for as many as pay. null: auto on a table, else 4.
 alpha: 0.1
 objective: conditional  # Or marginal.
 backend: auto

@@ -7,6 +7,7 @@ device: auto
 
 # How the input is written, as in data/table.yaml.
 missing: []
+coerce: []
 decimal: null
 day_first: null
 sheet: null

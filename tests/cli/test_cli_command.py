@@ -8,6 +8,7 @@ import pytest
 import torch
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+import torchcdp
 from torchcdp.cli.arguments import as_typed
 from torchcdp.cli.commands import calibrate, predict, train
 from torchcdp.cli.console import plain_warnings, say
@@ -83,6 +84,13 @@ def test_help_under_python_3_14(argparse_of_python_3_14, command, monkeypatch, c
     assert "device: auto" in capsys.readouterr().out
     with pytest.raises(ValueError, match="badly formed"):  # Other parsers are checked again.
         argparse.ArgumentParser().add_argument("-x", help=object())
+
+
+@pytest.mark.parametrize("command", [train, predict, calibrate])
+def test_the_version_is_the_packages(command, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["command", "--version"])
+    command.main()
+    assert capsys.readouterr().out == f"torchcdp {torchcdp.__version__}\n"
 
 
 def test_printing_survives_a_narrow_encoding_and_a_closed_pipe():

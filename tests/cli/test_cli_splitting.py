@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from torchcdp.cli.data.datasets import from_generator
-from torchcdp.cli.data.splitting import Splitter
+from torchcdp.cli.data.splitting import Splitter, with_duplicates
 
 
 def test_the_parts_share_no_row_and_are_those_of_the_first_release():
@@ -33,3 +35,14 @@ def test_a_subject_stays_in_one_part(in_order):
 def test_subjects_that_cannot_be_split(subjects, message):
     with pytest.raises(ValueError, match=message):
         Splitter(0.3, 0.2, False, 0).places(10, None, pd.Series(subjects))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("values", [3, 30, 300])
+def test_discrete_rows_that_tie_by_chance_are_not_copies(values):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"a": rng.integers(0, values, 2000), "b": rng.integers(0, 2, 2000)})
+    y = rng.poisson(1 + 20 * x.a / values).astype(float)
+    assert x.assign(y=y).duplicated().mean() > 0.05
+    data = replace(from_generator("romano", 2000, 0), x=x, y=y)
+    assert with_duplicates(data, None) is data

@@ -1,4 +1,5 @@
 import io
+import shlex
 import sys
 from pathlib import Path
 
@@ -194,7 +195,7 @@ def test_a_gpu_without_float64_trains_and_reports(monkeypatch):
     assert results["mean_volume"] == pytest.approx(on_cpu.volume.mean().item(), rel=1e-3)
 
 
-def test_an_interrupted_run_resumes(monkeypatch):
+def test_an_interrupted_run_resumes(monkeypatch, capsys):
     write, calls = Checkpoint.write, []
 
     def interrupt(self, *arguments, **options):
@@ -210,7 +211,9 @@ def test_an_interrupted_run_resumes(monkeypatch):
     stop = rounds + 2
     with pytest.raises(SystemExit, match="130"):
         run("data.rows=200", "trainer.epochs=4")
-    assert run("data.rows=200", "trainer.epochs=4") == whole
+    where, how = capsys.readouterr().err.split("repeat the command with:")
+    assert str(Path("out/checkpoint.safetensors").absolute()) in where
+    assert run("data.rows=200", "trainer.epochs=4", *shlex.split(how)) == whole
     assert len(calls) == 2 * rounds
     assert not list(Path("out").glob("checkpoint*"))
 

@@ -1,6 +1,7 @@
 """Paths and column names on the command line, kept as typed where Hydra would change them."""
 
 import re
+import shlex
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -9,6 +10,7 @@ from hydra.errors import OverrideParseException
 
 _PATH_OR_NAME = re.compile(
     r"(\+{0,2}(?:data\.(?:path|target|group|sheet)|split\.(?:time|by)|trainer\.tensorboard"
+    r"|net\.(?:name|column)"
     r"|hydra\.(?:run|sweep)\.dir|output_dir|model|net|input|output|target|group|sheet))=([^'\"].*)"
 )
 # Outside quotes, Hydra drops a backslash that stands before one of these characters.
@@ -28,6 +30,8 @@ def as_typed(argument: str, sweep: bool) -> str:
     >>> print(as_typed(r"input=\\server\share\a.csv", sweep=False))
     input="\\server\share\a.csv"
     """
+    # Hydra cannot put a mapping in place of a list, but `missing` takes one inside its list.
+    argument = re.sub(r"^((?:data\.)?missing=)(\{.*\})$", r"\1[\2]", argument)
     match = _PATH_OR_NAME.fullmatch(argument)
     if not match or _hydra_reads(argument):
         return argument
@@ -35,6 +39,13 @@ def as_typed(argument: str, sweep: bool) -> str:
     if value.startswith("[") and value.endswith("]"):
         return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
     return f"{key}={','.join(map(_quoted, value.split(',') if sweep else [value]))}"
+
+
+def for_shell(argument: str) -> str:
+    """Double quotes suit every shell, Windows' too, unless the text has a sign that they expand."""
+    if shlex.quote(argument) == argument or re.search(r'[$`"!\\]', argument):
+        return shlex.quote(argument)
+    return f'"{argument}"'
 
 
 def _hydra_reads(argument: str) -> bool:

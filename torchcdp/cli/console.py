@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchcdp.inputs.errors import MissingGroupsError
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, HydraException)
+_EXPECTED = (ValueError, TypeError, OSError, RuntimeError, ArithmeticError, ImportError)
 
 
 class Stop(BaseException):
@@ -64,8 +64,8 @@ def plain_errors() -> Iterator[None]:
     os.environ[_FULL_ERROR] = "1"  # Hydra then raises errors instead of printing them.
     try:
         yield
-    except KeyboardInterrupt:
-        say("interrupted", sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        say("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), sys.stderr)
         sys.exit(130)
     except (Exception, Stop) as error:
         say(f"error: {_describe(error)}", sys.stderr)
@@ -109,6 +109,6 @@ def _describe(error: BaseException) -> str:
         return f"cannot make the folder {error.filename}: a file is in the way"
     if not isinstance(error, Listing):
         text = re.sub(r"\s*\n\s*", " ", text.strip())
-    if isinstance(error, (*_EXPECTED, OmegaConfBaseException)):
+    if isinstance(error, (*_EXPECTED, HydraException, OmegaConfBaseException)):
         return text
     return f"{type(error).__name__}: {text} ({_FULL_ERROR}=1 shows the traceback)"

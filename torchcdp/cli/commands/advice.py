@@ -1,7 +1,6 @@
 """Advice that the library words for Python, put as overrides that can be pasted into a command."""
 
 import re
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,9 +8,10 @@ from typing import Any
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig, OmegaConf
 
-from torchcdp.cli.arguments import names
+from torchcdp.cli.arguments import for_shell, names
 from torchcdp.cli.console import Listing, first_cause
 from torchcdp.diagnostics.shift import ShiftWarning
+from torchcdp.inputs.names import match_names
 from torchcdp.inputs.notices import DataWarning
 from torchcdp.tables.problems import ColumnProblems
 
@@ -24,7 +24,7 @@ class Adviser:
     def __init__(self, cfg: DictConfig) -> None:
         self._cfg = cfg
         # An override replaces a whole list, so each one repeats the user's and the earlier ones.
-        self._lists: dict[str, list[str]] = {}
+        self._lists: dict[str, list[Any]] = {}
         self._worded: dict[str, str] = {}
 
     def reworded(self, message: Any) -> str:
@@ -51,7 +51,7 @@ class Adviser:
         if isinstance(message, ShiftWarning) and (key := self._key("check_shift")):
             return f"{text}; {key}=false turns this check off"
         if isinstance(message, ColumnProblems | DataWarning):
-            overrides = [self._override(*item) for item in message.override.items()]
+            overrides = [self._override(*item) for item in self._suited(message.override).items()]
             if line := " ".join(filter(None, overrides)):
                 gap = "\n" if "\n" in text else ". "
                 return f"{text.rstrip('.')}{gap}To settle this, run again with: {line}"
@@ -65,32 +65,45 @@ class Adviser:
                 return section + option
         return None
 
+    def _suited(self, override: dict[str, Any]) -> dict[str, Any]:
+        """The options, with the targets named, and given no second role."""
+        targets, override = names(OmegaConf.select(self._cfg, "data.target")), dict(override)
+        for option in {"drop", "text"} & set(override):
+            own = [name for name in override[option] if any(match_names(targets, [name]).values())]
+            override[option] = [name for name in override[option] if name not in own]
+            if option == "text":  # A target must stay numbers.
+                override["coerce"] = override.get("coerce", []) + own
+        if by_column := override.get("missing"):
+            # Training knows a target only by its index, or as None.
+            places: dict = {None: targets} | {i: [name] for i, name in enumerate(targets)}
+            override["missing"] = [
+                {name: words} for key, words in by_column.items() for name in places.get(key, [key])
+            ]
+        return override
+
     def _override(self, option: str, value: Any) -> str | None:
-        if (key := self._key(option)) is None:
+        if (key := self._key(option)) is None or value == []:
             return None
-        if not isinstance(value, list):
-            text = str(value).lower() if isinstance(value, bool) else _for_hydra(str(value))
-            return _for_shell(f"{key}={text}")
-        if option in ("drop", "text"):  # A target can have no second role.
-            targets = names(OmegaConf.select(self._cfg, "data.target"))
-            value = [name for name in value if name.casefold() not in map(str.casefold, targets)]
-        if not value:
-            return None
-        words = self._lists.setdefault(key, names(OmegaConf.select(self._cfg, key)))
-        words += [word for word in map(str, value) if word not in words]
-        return _for_shell(f"{key}=[{','.join(map(_for_hydra, words))}]")
+        if isinstance(value, list):
+            given = OmegaConf.select(self._cfg, key)
+            given = OmegaConf.to_container(given) if OmegaConf.is_config(given) else names(given)
+            entries = self._lists.setdefault(key, given if isinstance(given, list) else [given])
+            entries += [entry for entry in value if entry not in entries]
+            value = entries
+        return for_shell(f"{key}={_for_hydra(value)}")
 
 
-def _for_hydra(text: str) -> str:
-    """Quote whatever Hydra would not give back as the same text."""
-    plain = re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.-]*|-?[1-9][0-9]*", text)
+def _for_hydra(value: Any) -> str:
+    """Write a value in Hydra's grammar, quoting any text that it would not give back as it is."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list):
+        return f"[{','.join(map(_for_hydra, value))}]"
+    if isinstance(value, dict):
+        # A key cannot be quoted, so one that needs it goes into a pair.
+        pairs = [(_for_hydra(key), _for_hydra(item)) for key, item in value.items()]
+        return ",".join(f"[{k},{v}]" if k[0] == "'" else f"{{{k}:{v}}}" for k, v in pairs)
+    plain = re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.-]*|-?[1-9][0-9]*", text := str(value))
     if plain and text.lower() not in ("null", "true", "false", "inf", "nan"):
         return text
     return QuotedString(text, Quote.single).with_quotes()
-
-
-def _for_shell(argument: str) -> str:
-    """Double quotes suit every shell, Windows' too, unless the text has a sign that they expand."""
-    if shlex.quote(argument) == argument or re.search(r'[$`"!\\]', argument):
-        return shlex.quote(argument)
-    return f'"{argument}"'

@@ -10,6 +10,7 @@ from typing import Any
 from filelock import FileLock
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp.cli.arguments import for_shell
 from torchcdp.cli.data.rows import LabelledRows, TrainingSource
 from torchcdp.cli.models import Model, build
 
@@ -45,6 +46,15 @@ def fit(
     # Of the parallel jobs that share a network, one trains while the others wait for it.
     with nullcontext() if sweep is None else FileLock(checkpoint.with_suffix(".lock")):
         model.fit(*rows.labelled, **settings)
+
+
+def how_to_resume(folder: Path) -> str:
+    """What an interrupted run or sweep has left in its `folder`, and how to go on from there."""
+    own, shared = folder / _CHECKPOINT, folder / _SHARED
+    if not own.exists() and not any(shared.glob("*.safetensors")):
+        return "no checkpoint had been written, so there is nothing to resume"
+    kept = f"the checkpoint is {own}" if own.exists() else f"the checkpoints are in {shared}"
+    return f"{kept}. To resume, repeat the command with: {for_shell(f'output_dir={folder}')}"
 
 
 def remove_checkpoints(folder: Path, own: bool) -> None:

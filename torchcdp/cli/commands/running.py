@@ -13,9 +13,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from torchcdp import __version__
 from torchcdp.cli.arguments import as_typed
 from torchcdp.cli.commands.advice import Adviser
-from torchcdp.cli.console import Stop, plain_warnings
+from torchcdp.cli.console import Stop, plain_warnings, say
 
 
 def config_dir() -> Path:
@@ -26,6 +27,9 @@ def config_dir() -> Path:
 
 def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
     """Run `task` on the named file in `configs/`, with the command line's overrides."""
+    if "--version" in sys.argv[1:]:  # Hydra would give its own.
+        say(f"torchcdp {__version__}")
+        return
 
     @wraps(task)
     def job(cfg: DictConfig) -> Any:

@@ -13,9 +13,9 @@ from torchcdp.cli.arguments import names
 from torchcdp.cli.models import Model, build, bundled_network
 from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.storage.file import read_metadata
-from torchcdp.tables.reading import Table
+from torchcdp.tables.reading import LAYOUT_OPTIONS, Table
 
-_TABLE_OPTIONS = ("encoding", "separator", "header_line", "decimal", "day_first", "sheet")
+_TABLE_OPTIONS = [*LAYOUT_OPTIONS, "decimal", "day_first", "missing", "coerce"]
 
 
 def output_path(cfg: DictConfig) -> Path:
@@ -51,9 +51,10 @@ class NewRows:
     def __init__(self, cfg: DictConfig, model: Model, others: Sequence[str] = ()) -> None:
         if (types := model.column_types) is None:
             raise ValueError(f"{cfg.model} has no column names to match; fit it on a DataFrame")
-        options = {key: cfg[key] for key in _TABLE_OPTIONS}
-        like = model.metadata.get("table")
-        self.table = Table(_path(cfg.input), missing=names(cfg.missing), like=like, **options)
+        options: Any = OmegaConf.to_container(
+            OmegaConf.masked_copy(cfg, _TABLE_OPTIONS), resolve=True
+        )
+        self.table = Table(_path(cfg.input), like=model.metadata.get("table"), **options)
         self.features, self.group = list(types), None
         if cfg.group is not None:
             # The group may be a feature too, which then keeps the model's spelling.
@@ -61,7 +62,7 @@ class NewRows:
             found = self.table.find(cfg.group)
             self.group = spelling.get(found, found)
         self._columns = list(dict.fromkeys([*self.features, *names(self.group), *others]))
-        self._text = [name for name in types if types[name] == "text"] + names(self.group)
+        self._text = [name for name in types if "text" in types[name]] + names(self.group)
 
     def chunks(self, ids: Sequence[str] = ()) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """The values and the untouched `ids`. A table with no rows gives one empty chunk."""

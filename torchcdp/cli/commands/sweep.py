@@ -13,7 +13,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 
-from torchcdp.cli.commands.fitting import remove_checkpoints
+from torchcdp.cli.commands.fitting import how_to_resume, remove_checkpoints
 from torchcdp.cli.console import Stop, optional_picture, say
 from torchcdp.cli.reporting.folders import HYDRA_FILE, SWEEP_FILES, check_replaceable, replacing
 from torchcdp.cli.reporting.printout import format_size
@@ -45,6 +45,10 @@ def summarized() -> Iterator[None]:
         yield
         for folder in _started:
             remove_checkpoints(folder, own=False)
+    except KeyboardInterrupt as interrupt:
+        for folder in _started:
+            interrupt.add_note(how_to_resume(folder.absolute()))
+        raise
     finally:
         while _started:
             folder, earlier = _started.popitem()

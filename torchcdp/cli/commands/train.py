@@ -17,12 +17,12 @@ from torchcdp._distributed import gather_objects, rank
 from torchcdp.baselines import SUPERVISED
 from torchcdp.cli import processes
 from torchcdp.cli.arguments import names
-from torchcdp.cli.commands.fitting import fit, remove_checkpoints
+from torchcdp.cli.commands.fitting import fit, how_to_resume, remove_checkpoints
 from torchcdp.cli.commands.running import require, run_command, sweep_folder
 from torchcdp.cli.commands.sweep import summarized
 from torchcdp.cli.console import optional_picture, plain_errors, say
 from torchcdp.cli.data.rows import LabelledRows, Parts
-from torchcdp.cli.data.splitting import Splitter
+from torchcdp.cli.data.splitting import Splitter, with_duplicates
 from torchcdp.cli.data.torch_data import torch_parts
 from torchcdp.cli.models import Model, build, build_model
 from torchcdp.cli.reporting.figures import Figures, measure
@@ -38,6 +38,7 @@ from torchcdp.tables.writing import write_table
 
 # The settings that name a column, under the argument that `data._target_` takes them as.
 _ROLES = {"time": "split.time", "by": "split.by", "weight": "trainer.sample_weight"}
+_DEFAULT_K = 4  # For data other than a table's.
 
 
 def main() -> None:
@@ -62,6 +63,10 @@ def _job(cfg: DictConfig) -> float:
         warnings.simplefilter("ignore", DataWarning)  # The first process has the same data.
     try:
         return train(cfg, sweep)["validation_volume"]
+    except KeyboardInterrupt as interrupt:
+        if sweep is None:
+            interrupt.add_note(how_to_resume(Path(cfg.output_dir)))
+        raise
     finally:
         if not processes.under_torchrun() or Path(cfg.output_dir) != folder:
             with suppress(OSError):
@@ -130,12 +135,14 @@ def _load(cfg: DictConfig) -> Parts:
     columns = {role: str(name) for role, name in given.items() if not isinstance(name, bool | None)}
     data = build(cfg.data, **columns)
     if isinstance(data, LabelledRows):
-        return split.parts(data)
+        return split.parts(with_duplicates(data, cfg.split.get("group_duplicates")))
     return torch_parts(data, cfg.data._target_.rpartition(".")[2], split)
 
 
 def _models(cfg: DictConfig, parts: Parts) -> tuple[Model, ConformalRegressor | None]:
     """The model to save, and the one whose network the baselines use, which is often the same."""
+    if cfg.model.k is None:
+        cfg.model.k = "auto" if parts.test.conventions else _DEFAULT_K
     model: Any = build_model(cfg, parts)
     model.metadata |= {"table": parts.test.conventions, "targets": parts.test.targets}
     if (group := cfg.data.get("group")) is not None:

@@ -1,5 +1,6 @@
 """The choices of `data`: a generator from the paper, or a file."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,10 @@ def from_table(
     time: str | None = None,
     by: str | None = None,
     weight: str | None = None,
-    missing: Any = None,
     **options: Any,
 ) -> LabelledRows:
     """Read a file. Its features are all but `target`, `ids`, `drop`, `by` and `weight`."""
-    table = Table(str(path), missing=names(missing), **options)
+    table = Table(str(path), **options)
     targets, ids, drop, text = ([*map(table.find, names(n))] for n in (target, ids, drop, text))
     given = {"group": group, "time": time, "by": by, "weight": weight}
     roles = {role: table.find(name) for role, name in given.items() if name is not None}
@@ -78,6 +78,9 @@ def read_targets(
     for name in targets:
         if frame[name].isna().all():
             raise ValueError(f"the target {name!r} has no values in {table.path}")
+        with suppress(ValueError):  # A file may declare numbers to be categories.
+            if frame[name].dtype == "category":
+                frame[name] = frame[name].astype(float)
         if frame[name].dtype.kind != "f":
             example = str(frame[name].dropna().iloc[0])[:40]
             raise ValueError(f"the target {name!r} must hold numbers, but it has {example!r}")

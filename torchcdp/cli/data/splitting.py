@@ -1,12 +1,16 @@
 """Which rows train, which calibrate and which test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
+from torchcdp._warnings import warn
 from torchcdp.cli.data.rows import LabelledRows, Parts
+from torchcdp.inputs.checks import check_flag
+from torchcdp.inputs.notices import DataWarning
 from torchcdp.inputs.splits import split_subjects
 
 
@@ -59,6 +63,29 @@ class Splitter:
             place = np.random.default_rng(self.seed).permutation(len(distinct))[place]
         part = split_subjects(place, cuts)
         return [order[part == index] for index in range(3)]
+
+
+def with_duplicates(data: LabelledRows, grouped: bool | None) -> LabelledRows:
+    """Make the copies of a row one subject if `grouped`. With None, warn if there are copies."""
+    if grouped is not None and not check_flag(grouped, "split.group_duplicates"):
+        return data
+    if "by" in data.roles or data.x.columns.empty:
+        if grouped:
+            raise ValueError("split.group_duplicates needs features, and no split.by")
+        return data
+    x, y = (hash_pandas_object(f, index=False).to_numpy() for f in (data.x, pd.DataFrame(data.y)))
+    if grouped:
+        return replace(data, roles=data.roles.assign(by=pd.factorize(x + 3 * y)[0]))
+    # Discrete rows also tie by chance, and then still do when the labels are shuffled.
+    shuffled = np.random.default_rng(0).permutation(y)
+    copies, ties = (len(x) - len(pd.unique(x + 3 * labels)) for labels in (y, shuffled))
+    if copies >= max(5, len(x) / 50, 4 * ties):
+        message = (
+            f"{copies:,} of {len(x):,} rows are copies of others. With copies among both training "
+            "and test rows, the sets look better than they will be for new rows"
+        )
+        warn(DataWarning(message, override={"group_duplicates": True}))
+    return data
 
 
 def _in_order_of(times: pd.Series) -> np.ndarray:
