@@ -166,12 +166,13 @@ def small(finish):
 
 def test_a_compiled_loss_follows_the_grid_as_the_plain_one_does():
     def read_and_convert(grid):
-        (change_a_copy(grid) == 0).any()
+        with torch.no_grad():
+            torch.exp(change_a_copy(grid) == X[:, :1] + grid)
         return CONVERSIONS[3](grid.contiguous())
 
     model = small(read_and_convert)
     assert compiled(model.loss)(X, Y) == model.net.heads_own()
-    for model in small(CHANGES[7]), small(lambda grid: add(assign(grid))):
+    for model in small(CHANGES[7]), small(lambda grid: CHANGES[8](add(assign(grid)))):
         with pytest.warns(UserWarning, match="trained by the pinball loss"):
             loss = compiled(model.loss)(X, Y)
         torch.testing.assert_close(loss, pinball_loss(model.net(X), Y, default_levels(129)))

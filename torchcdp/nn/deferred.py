@@ -19,7 +19,10 @@ _CONVERSIONS = "to type_as contiguous clone cpu cuda double float half bfloat16"
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 _WRITING = ("__setitem__", *(f"__i{name}__" for name in _ARITHMETIC))
 _READING = "neg pos abs eq ne lt le gt ge matmul rmatmul getitem len iter array bool".split()  # noqa: SIM905
-_UNSEEN_CHANGE = "net changes its head's grid through a view, which a compiled loss cannot follow"
+_UNSEEN_CHANGE = (
+    "net changes its head's grid in place, through a view or a function, which a compiled loss "
+    "cannot follow; assign the result instead, as in grid[:, 0] = grid[:, 0].clamp(min=0)"
+)
 
 
 @dataclass(eq=False, slots=True)  # DDP and FSDP find the tensors in a dataclass.
@@ -36,7 +39,7 @@ class Deferred:
     casts: tuple[Tensor, ...] = ()  # an empty tensor of each type and device that it went through
     value: Tensor | None = None
     original: Tensor | None = None  # `value` as it was at first; only while compiling
-    written: bool = False
+    written: bool = False  # A compiler does not show the count of writes.
 
     def tensor(self) -> Tensor:
         if self.value is None:
@@ -80,26 +83,23 @@ class Deferred:
                 copy = Deferred(self.head, self.raw, self.grad_enabled, (*self.casts, new))
                 return self if new is old else copy
         result = getattr(self.tensor(), name)(*_tensors(args), **_tensors(kwargs))
-        self.written = self.written or _writes(name)
+        if name in _WRITING or (name.endswith("_") and not name.endswith("__")):
+            self.written = True
         return self if result is self.value else result
 
     @classmethod
     def __torch_function__(
         cls, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        name, kwargs = function.__name__, kwargs or {}
+        kwargs = kwargs or {}
         first = args[0] if args and isinstance(args[0], Deferred) else None
-        if first is not None and name == "clone":
-            return first._method(name, **kwargs)
+        if first is not None and function is torch.clone:
+            return first._method("clone", **kwargs)
         result = function(*_tensors(args), **_tensors(kwargs))
-        target = first if _writes(name) or kwargs.get("inplace") else kwargs.get("out")
+        target = first if kwargs.get("inplace") else kwargs.get("out")
         if isinstance(target, Deferred):
             target.written = True
         return first if first is not None and result is first.value else result
-
-
-def _writes(name: str) -> bool:
-    return name in _WRITING or (name.endswith("_") and not name.endswith("__"))
 
 
 def _tensors(value: Any) -> Any:
