@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from test_distribution_grids import Returning
 from torch import distributions as D
 from torch import nn
 
@@ -18,15 +19,6 @@ LEVELS = (torch.arange(129).double() + 0.5) / 129
 CPU = torch.device("cpu")
 LOCATION = torch.tensor([0.0, 3.1, -9.0, 2.0]).double()
 KAPPA = torch.tensor([15.0, 15.0, 0.2, 1e4]).double()
-
-
-class Returning(nn.Module):
-    def __init__(self, make):
-        super().__init__()
-        self.make = make
-
-    def forward(self, x):
-        return self.make(x)
 
 
 def on_circle(net, period=360.0):

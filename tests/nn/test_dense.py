@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from test_distribution_grids import Returning
 from torch import distributions as D
 from torch import nn
 
@@ -15,15 +16,6 @@ Y = torch.randn(3, 2, 4, 5, generator=GENERATOR).double()
 Y[:, 1] = 1e4 + 100 * Y[:, 1]
 Y[0, :, 1] = torch.nan
 CPU = torch.device("cpu")
-
-
-class Returning(nn.Module):
-    def __init__(self, make):
-        super().__init__()
-        self.make = make
-
-    def forward(self, x):
-        return self.make(x)
 
 
 def modes(x):
@@ -91,9 +83,10 @@ def test_an_image_is_its_pixels_as_rows(kind, outputs, adapt):
     seen = ~y_rows[:, 0].isnan()
     x_rows, y_rows = x_rows[seen], y_rows[seen].squeeze(1)
     if adapt:
-        dense.adapt(y.flatten(2)[:, 0] if outputs == 1 else y), flat.adapt(y_rows)
+        dense.adapt(y)
+        flat.adapt(y_rows)
     weights = torch.tensor([1.0, 2.0, 0.5])
-    loss = Forecaster(dense).loss(X, y, weights)
+    loss = dense.loss(X, y, weights)
     torch.testing.assert_close(loss, flat.loss(x_rows, y_rows, weights.repeat_interleave(20)[seen]))
     loss.backward()
     assert dense.linear.weight.grad.isfinite().all()

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchcdp._warnings import warn
 from torchcdp.inputs.checks import as_labels, as_weights, holds_data
 from torchcdp.inputs.devices import for_float64, move
+from torchcdp.inputs.stream import labels_for
 from torchcdp.inputs.types import Values
 from torchcdp.nn.circle import Period, around_mean, nearest_turn
 from torchcdp.nn.deferred import Deferred
@@ -140,10 +141,10 @@ def check_label_shape(forecasts: Sequence[int], y: Tensor) -> Tensor:
 
     Returns y in the forecasts' shape, from which it may differ by axes of size 1.
     """
-    if tuple(forecasts) == tuple(y.shape):
-        return y
-    if forecasts[:1] == y.shape[:1] and _long_axes(forecasts) == _long_axes(y.shape):
-        return y.reshape(tuple(forecasts))
+    try:
+        return labels_for(torch.Size([*forecasts, 1]), y)
+    except ValueError:
+        pass
     outputs = f" and {math.prod(y.shape[1:])} outputs" if y.ndim > 1 else ""
     raise ValueError(
         f"net must give one row for each of the {len(y)} labels{outputs}, but its forecasts have "
@@ -151,10 +152,6 @@ def check_label_shape(forecasts: Sequence[int], y: Tensor) -> Tensor:
         "axis; for several outputs, give the head outputs=; for images, channels_first=True; and "
         "for point predictions, end net with torchcdp.nn.FromPoint()"
     )
-
-
-def _long_axes(shape: Sequence[int]) -> list[int]:
-    return [size for size in shape[1:] if size != 1]
 
 
 def as_row_weights(weights: Values | None, y: Tensor) -> Tensor | None:

@@ -115,9 +115,7 @@ def loss_of(
     """The mean loss of `net` for float64 labels `(B, *shape)`, with row weights `(B,)`."""
     output = run(net, x, "always")
     if isinstance(output, Deferred):
-        losses = output.head._losses(
-            output.raw, y, *([] if period is None and hasattr(output.head, "config") else [period])
-        )
+        losses = output.head._losses(output.raw, y, period)
     elif isinstance(output, Distribution):
         check_label_shape(distributions.label_shape(output), y)
         losses = distributions.losses(output, y, period)

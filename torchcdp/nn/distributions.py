@@ -108,7 +108,7 @@ def _is_angle(distribution: Distribution) -> bool:
 
 
 def _check_period(distribution: Distribution, period: Period | None) -> None:
-    if period is not None and _von_mises(distribution) and abs(period - math.tau) > 1e-2:
+    if period is not None and _von_mises(distribution) and abs(float(period) - math.tau) > 1e-2:
         raise ValueError(
             f"VonMises is in radians, but period is {period}; give labels in radians and "
             "period=2 * math.pi, or rescale it by a TransformedDistribution"

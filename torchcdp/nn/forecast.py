@@ -78,10 +78,10 @@ def _pick(value: Any, shape: torch.Size, places: Tensor) -> Any:
         picked._batch_shape = places.shape + value.batch_shape[len(shape) :]
         return picked
     if type(value) is AffineTransform:
-        parts = (value.loc, value.scale)
+        parts = [value.loc, value.scale]
         with suppress(RuntimeError):  # A transform of a mixture's components has a further axis.
-            parts = tuple(part.expand(shape) if torch.is_tensor(part) else part for part in parts)
-        return AffineTransform(*(_pick(part, shape, places) for part in parts))
+            parts = [part.expand(shape) if isinstance(part, Tensor) else part for part in parts]
+        return AffineTransform(*_pick(parts, shape, places))
     if isinstance(value, list):
         return [_pick(part, shape, places) for part in value]
     has_no_parameters = isinstance(value, Transform) and type(value).__init__ is Transform.__init__

@@ -209,7 +209,7 @@ class Forecaster(nn.Module):
                 "the saved model has a network of your own; build it again and pass it as net"
             )
         if kind in ("own", "identity"):
-            net = nn.Identity() if given is None else given
+            net: nn.Module | None = nn.Identity() if given is None else given
         else:
             net = None if config is None else network_class(kind).from_config(config, given)
         self.net = net if net is None or net is given else net.to(self.follows_device.device)

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchcdp.inputs.brief import brief
+
 # Where the models of transformers put what they predict.
 _PREDICTIONS = ("logits", "predicted_depth", "prediction_outputs", "regression_outputs")
 
@@ -17,7 +19,7 @@ def prediction_in(output: Any) -> Any:
         if key in output:
             return output[key]
     raise TypeError(
-        f"net returned a {type(output).__name__} with the keys {list(output)}, but none of "
+        f"net returned a {type(output).__name__} with the keys {brief(list(output))}, but none of "
         f"{_PREDICTIONS}; return a tensor, or give a bare backbone to torchcdp.nn.Pretrained"
     )
 
