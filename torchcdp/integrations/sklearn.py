@@ -6,7 +6,14 @@ import numpy as np
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils import (
+        _safe_indexing,  # Public and documented, despite its name.
+        check_consistent_length,
+        check_random_state,
+        column_or_1d,
+        get_tags,
+        indexable,
+    )
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("torchcdp.sklearn needs `pip install 'scikit-learn>=1.6'`") from error
@@ -19,13 +26,15 @@ from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.groups import Group, as_groups
 from torchcdp.inputs.splits import deal_rows
 from torchcdp.inputs.types import Probabilities, Values
+from torchcdp.integrations.cross_fitting import CrossFitted
+from torchcdp.integrations.sklearn_wrappers import look_inside, predict_sets
 from torchcdp.model import ConformalRegressor
 from torchcdp.rules.targets import BoundsOption, StepOption
 from torchcdp.sets import IntervalSet
 
 
 class ConformalEstimator(RegressorMixin, BaseEstimator):
-    """The default network, trained and calibrated in one `fit`.
+    """The default network or a regressor of your own, trained and calibrated in one `fit`.
 
     `predict` gives the median, as scikit-learn expects one number a label; `predict_sets` gives
     the sets. The fitted model is `model_`. `X` is an array, a sparse matrix, or a pandas, polars
@@ -38,7 +47,18 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         device: Where to train and predict.
         random_state: Seeds the split and the network.
         folds: Makes the model a `CrossConformalRegressor`, in place of the one split.
+        estimator: An unfitted regressor or pipeline, which gets `X` as it is. A clone is trained
+            on the rows that do not calibrate, and the network learns its errors from
+            cross-validated predictions for them. Without `folds`, that clone is `estimator_`.
+
+    >>> from sklearn.linear_model import Ridge
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> fitted = ConformalEstimator(estimator=Ridge(), epochs=1).fit(X, X[:, 0] * X[:, 1])
+    >>> fitted.predict_sets(X[:5], alpha=[0.1, 0.2]).shape
+    torch.Size([5, 2])
     """
+
+    estimator: Any = None  # For pickles from before this parameter.
 
     def __init__(
         self,
@@ -56,6 +76,7 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         step: StepOption = "auto",
         joint: bool = False,
         check_shift: bool = True,
+        estimator: Any = None,
     ) -> None:
         self.k = k
         self.alpha = alpha
@@ -70,6 +91,12 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         self.step = step
         self.joint = joint
         self.check_shift = check_shift
+        self.estimator = estimator
+
+    @property
+    def estimator_(self) -> Any:
+        """The clone of `estimator` that the sets are built around."""
+        return self.model_.net.model  # type: ignore[union-attr]
 
     def fit(self, X: Values, y: Values, groups: Values | None = None) -> Self:
         """Train and calibrate.
@@ -97,6 +124,7 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         names = "k", "alpha", "objective", "backend", "bounds", "step", "joint", "check_shift"
         options = {name: getattr(self, name) for name in names}
         options["seed"] = int(random.randint(2**31 - 1))
+        options["net"] = None if self.estimator is None else CrossFitted(self.estimator)
         settings: dict[str, Any] = {"epochs": self.epochs, "progress": False}
         self.model_: ConformalRegressor | CrossConformalRegressor
         if self.folds is not None:
@@ -106,10 +134,10 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
             return self
 
         train, calibration = _split(len(labels), subjects, share, random)
-        rows, model = getattr(x, "iloc", x), ConformalRegressor(**options).to(self.device)
+        model = ConformalRegressor(**options).to(self.device)
         settings["subjects"] = None if subjects is None else [subjects[row] for row in train]
-        model.fit(rows[train], labels[train], **settings)
-        self.model_ = model.calibrate(rows[calibration], labels[calibration])
+        model.fit(_safe_indexing(x, train), labels[train], **settings)
+        self.model_ = model.calibrate(_safe_indexing(x, calibration), labels[calibration])
         return self
 
     def predict(self, X: Values) -> np.ndarray:
@@ -145,6 +173,10 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         return self.model_.predict(self._features(X, reset=False), alpha)
 
     def _features(self, X: Values, reset: bool) -> Any:
+        if self.estimator is not None:
+            if not reset and hasattr(self, "n_features_in_") and getattr(X, "ndim", 2) == 1:
+                check_array(X, dtype=None)  # For its advice to reshape.
+            return validate_data(self, *indexable(X), reset=reset, skip_check_array=True)
         x = as_pandas(X)
         # A table keeps its text and date columns for the model's own encoding.
         if is_frame(x) and (reset or self.model_.columns is not None):
@@ -161,14 +193,20 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.target_tags.multi_output = True
+        if self.estimator is not None:
+            own = get_tags(self.estimator)
+            tags.input_tags, tags.non_deterministic = own.input_tags, own.non_deterministic
+            tags.target_tags.multi_output = own.target_tags.multi_output
         return tags
 
 
 def negative_volume(estimator: Any, X: Values, y: Values | None = None) -> float:
-    """Minus the mean size of the sets, as a `scoring=`. With a step, size is a count of points.
+    """Minus the mean size of the sets, as a `scoring=`.
+
+    With a step, size is a count of points, unless the target is transformed.
 
     Args:
-        estimator: A fitted `ConformalEstimator`, or a pipeline that ends in one.
+        estimator: A fitted `ConformalEstimator`, alone or wrapped as for `predict_sets`.
         X: Features `(n, d)`.
         y: Not used.
 
@@ -178,13 +216,11 @@ def negative_volume(estimator: Any, X: Values, y: Values | None = None) -> float
     Raises:
         NotFittedError, ValueError: As `ConformalEstimator.predict` does.
     """
-    while hasattr(estimator, "steps"):
-        X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-        estimator = estimator[-1]
-    sets = estimator.predict_sets(X)
-    return -float(
-        estimator.model_.target.mean_size(sets[:, None] if len(sets.shape) == 1 else sets)
-    )
+    estimator, X = look_inside(estimator, X)
+    sets = predict_sets(estimator, X)
+    if not hasattr(estimator, "model_"):
+        return -sets.volume.mean().item()
+    return -estimator.model_.target.mean_size(sets[:, None] if len(sets.shape) == 1 else sets)
 
 
 def _labels(y: Values | None) -> np.ndarray:
