@@ -15,12 +15,12 @@ from torch import Tensor
 from torchcdp.calibrators.rows import by_output
 from torchcdp.dp.chunks import working_bytes
 from torchcdp.dp.faults import deferred_check
+from torchcdp.dp.faults import download as download
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.errors import rows_from
 from torchcdp.nn.forecaster import Forecast
 
 ALL = slice(None)
-download = Tensor.cpu
 
 _BYTES_A_QUANTILE = 32  # The grid in float64, and the copies that a head or a space makes of it.
 # On the CPU, a call's fixed cost is small beside the work on this many quantiles.

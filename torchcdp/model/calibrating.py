@@ -85,7 +85,8 @@ def _score(
         with block.checked():
             y = block.y
             found = [own.score(block.grid, y, run.backend)]
-            found += [] if pooled else places(block.grid, y, run.backend)
+            if not pooled:
+                found += places(*own.target.unrolled(block.grid, y, own.levels), run.backend)
             labels, measured = download(block.labels), download(torch.stack(found))
             if sum(part.numel() for _, part in sample) < _SAMPLED_LABELS:
                 sample.append(_sample(block, y, pooled))
@@ -98,7 +99,8 @@ def _score(
 
     assert shape is not None
     grid, y = (torch.cat(parts) for parts in zip(*sample, strict=True))
-    if doubt := doubt_about(grid.squeeze(1), y.squeeze(1), model.forecaster.levels):
+    levels, period = model.forecaster.levels, model.forecaster.period
+    if doubt := doubt_about(grid.squeeze(1), y.squeeze(1), levels, period):
         warn(doubt)
     broken.warn()
     if y.shape[1] == math.prod(shape[:-1]):
