@@ -13,6 +13,7 @@ from torchcdp.inputs.types import Nest
 from torchcdp.nn import mixture
 from torchcdp.nn.base import QUANTILES, Head, check_label_shape
 from torchcdp.nn.circle import Period
+from torchcdp.nn.mixture_grid import mixture_grid
 from torchcdp.nn.network import Network
 from torchcdp.nn.warp import Warp
 from torchcdp.tabular.features import Features, Projection
@@ -162,14 +163,12 @@ class TabularNet(Head, Network):
             from torchcdp.tabular import fused
 
             return fused.network_grid(self, raw)
-        log_weight, location, scale = (p.movedim(0, -2).flatten(-2) for p in self._mixtures(raw))
-        weight = log_weight.exp() / self.config["members"]
-        grid = self.warp(mixture.quantiles(weight, location, scale, self.config["quantiles"]))
+        grid = mixture_grid(self._last_layer(raw), self.warp, self.config["quantiles"])
         return grid if self.path is None else grid + self.path(raw).view(*grid.shape[:-1], 1)
 
     def _losses(self, raw: Tensor, y: Tensor, period: Period | None = None) -> Tensor:
         """The members' mean negative log-likelihood."""
-        parts = self._mixtures(raw)
+        parts = mixture.unpack(self._last_layer(raw))
         flat, shape = parts[0].shape[1:-1], y.shape
         y = check_label_shape((flat[0], *(self.config["shape"] or flat[1:])), y).reshape(flat)
         if self.path is not None:
@@ -179,13 +178,13 @@ class TabularNet(Head, Network):
         turn = None if period is None else self.warp.turn(period).to(start.device)
         return mixture.losses(parts, start, width, turn).mean(0).view(shape)
 
-    def _mixtures(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        log_weight, location, scale = mixture.unpack(self.layers(self.inputs(x)))
-        if not _is_at_hand(x):
-            # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
-            infinite = x.isinf().any(1).to(location.device).view(-1, *[1] * (location.ndim - 2))
-            location = location.masked_fill(infinite, math.nan)
-        return log_weight, location, scale
+    def _last_layer(self, x: Tensor) -> Tensor:
+        result = self.layers(self.inputs(x))
+        if _is_at_hand(x):
+            return result
+        # Nobody looked for infinite cells. As NaN, their rows fail the check on the grids.
+        infinite = x.isinf().any(1).to(result.device).view(-1, *[1] * (result.ndim - 2))
+        return result.masked_fill(infinite, math.nan)
 
 
 def as_table(x: Nest) -> Tensor:
