@@ -162,3 +162,11 @@ def test_one_price_gives_the_set_that_it_gives_among_several(generator, dtype):
     for column in torch.cat([scores * factor for factor in (1, 0.999, 1.001, 1.3)], 1).split(1, 1):
         alone, among = chain.sets(grid, column), chain.sets(grid, column.repeat(1, 2))[:, :1]
         np.testing.assert_array_equal(alone.numpy(), among.numpy())
+
+
+@objectives
+def test_an_absent_label_has_no_score(backend, generator, objective):
+    grid, chain = grids(generator, 3), Chain(3, 9, objective, backend, "spread")
+    y = torch.tensor([0.0, math.nan, 9.0])
+    scores = chain.score(grid, y)
+    assert scores[1].isnan() and torch.equal(scores[::2], chain.score(grid[::2], y[::2]))

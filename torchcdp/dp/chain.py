@@ -18,7 +18,7 @@ from torchcdp.inputs.devices import for_float64
 from torchcdp.sets import IntervalSet
 
 # Working memory, in bytes: for each label, and each slot of a set.
-_LABEL_BYTES = 512
+_LABEL_BYTES = 32
 _SLOT_BYTES = 32
 
 
@@ -62,7 +62,7 @@ class Chain:
 
         Args:
             grid: `(B, L + 1)`, the edges of L cells of equal mass, in any order.
-            y: Finite labels, `(B,)` or `(B, m)`.
+            y: Finite labels, `(B,)` or `(B, m)`; NaN gets the score NaN.
 
         Returns:
             Float64 scores in the shape of `y`, on the device of `grid`.

@@ -38,7 +38,7 @@ _INFINITY_BITS = 0x7FF << 52
 LEAST_SPREAD = 1e-280
 # The bits of the greatest score, a few floats above 1e308.
 GREATEST_BITS = 0x7FE1CCF385EBC8A0 + 4
-_LABEL_BYTES = 512  # Working memory for each label that is scored.
+LABEL_BYTES = 512  # Working memory for each label that is scored.
 
 
 class Growth(NamedTuple):
@@ -82,7 +82,7 @@ def score_tails(chain: Chain, scores: Tensor, edges: Tensor, top: Tensor, y: Ten
     if not (y.is_cpu and holds_data(y)):  # A GPU would have to wait to pick the labels.
         return _tails(chain, edges, top).score(y).where(outside, scores)
     rows, columns = outside.nonzero(as_tuple=True)
-    for part in row_chunks(rows, _LABEL_BYTES) if len(rows) else []:
+    for part in row_chunks(rows, LABEL_BYTES) if len(rows) else []:
         own = rows[part], columns[part]
         scores[own] = _tails(chain, edges, top, rows[part]).score(y[own][:, None])[:, 0]
     return scores

@@ -5,7 +5,7 @@ and those of a large one are worked out a part at a time, so that each *block* h
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -18,11 +18,13 @@ from torchcdp.dp.faults import deferred_check
 from torchcdp.dp.faults import download as download
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.errors import rows_from
-from torchcdp.nn.forecaster import Forecast
+from torchcdp.nn.forecast import Forecast, LazyForecast
+from torchcdp.rules.chain import ChainRule
 
 ALL = slice(None)
 
 _BYTES_A_QUANTILE = 32  # The grid in float64, and the copies that a head or a space makes of it.
+_BYTES_WITHOUT_COPIES = 4  # For grids that are in memory, and go to the chain as they are.
 # On the CPU, a call's fixed cost is small beside the work on this many quantiles.
 _FEWEST_QUANTILES = 2**16
 
@@ -57,15 +59,23 @@ class Block(NamedTuple):
 
 
 def blocks(
-    batches: Iterable[tuple[Forecast, Tensor | None, slice, torch.device]], total: int | None
+    batches: Iterable[tuple[Forecast, Tensor | None, slice, torch.device]],
+    total: int | None,
+    rule_for: Callable[[tuple[int, ...]], ChainRule] | None = None,
 ) -> Iterator[Block]:
-    """The blocks of `Stream.run`'s batches, in order. `total` is the number of rows, if known."""
+    """The blocks of `Stream.run`'s batches, in order. `total` is the number of rows, if known.
+
+    `rule_for` gives the rule for a row's grid shape, if that is all that will read the blocks.
+    """
     waiting: list[Block] = []
     for forecast, y, rows, device in batches:
         labels, shape = None if y is None else by_output(y), tuple(forecast.shape[1:])
         most = working_bytes(forecast.device) // _BYTES_A_QUANTILE
         if waiting and (shape != waiting[0].grid_shape or _size(waiting[0], rows) > most):
             yield _joined(waiting)
+        lazy = isinstance(forecast, LazyForecast)
+        if forecast.shape.numel() > most and rule_for and not lazy and rule_for(shape).is_plain:
+            most = working_bytes(forecast.device) // _BYTES_WITHOUT_COPIES
         if forecast.shape.numel() > most:
             for own, outputs in _parts(forecast.shape, most):
                 at = slice(rows.start + own.start, min(rows.start + own.stop, rows.stop))

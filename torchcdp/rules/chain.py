@@ -19,6 +19,7 @@ from torchcdp.sets import IntervalSet
 _SIMILAR_UNITS = 1 / 8
 
 _Part = tuple[Space, float]  # A space, and the unit of its lengths.
+_PLAIN: _Part = Space(), 1.0
 
 
 @dataclass
@@ -73,6 +74,11 @@ class ChainRule(Rule):
         ends = by_outputs(partial(self._ends, backend=backend), self._parts, grid, own)
         return self.target.as_sets(*ends)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether grids and labels go to the chain as they are."""
+        return self.levels.even and self._parts == [(_PLAIN, slice(None))]
+
     def for_outputs(self, outputs: slice) -> Self:
         """The rule for a block that holds only some of the outputs."""
         if len(self._parts) == 1 or outputs == slice(None):
@@ -101,6 +107,8 @@ class ChainRule(Rule):
 
     def _scores(self, part: _Part, grid: Tensor, y: Tensor, backend: BackendName) -> list[Tensor]:
         space, chain, edges = self._prepared(part, grid, backend)
+        if part == _PLAIN:  # The chain itself scores NaN as NaN.
+            return [chain.score(edges, y.flatten()).view(y.shape)]
         scores = space.score(chain, edges, y.nan_to_num().flatten()).view(y.shape)
         return [scores.masked_fill(y.isnan(), math.nan)]
 

@@ -60,7 +60,7 @@ class Backend(Protocol):
         boundary cell; the leftmost end wins a tie.
         """
 
-    def scores(self, chain: "Chain", grid: Tensor, y: Tensor) -> tuple[Tensor]:
+    def scores(self, chain: "Chain", grid: Tensor, y: Tensor) -> Sequence[Tensor]:
         """`Chain.score` for one chunk of grids, and float64 `y` `(B, m)`."""
 
     def places(self, grid: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

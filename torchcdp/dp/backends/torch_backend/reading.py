@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ from torchcdp.dp.scale import (
     mass_position,
     ticks_a_cell,
 )
-from torchcdp.dp.tail import add_tails, score_tails
+from torchcdp.dp.tail import LABEL_BYTES, add_tails, score_tails
 from torchcdp.inputs.checks import holds_data
 from torchcdp.inputs.devices import constant
 
@@ -69,7 +70,13 @@ def sets(chain: Chain, grid: Tensor, thresholds: Thresholds) -> Sequence[Tensor]
     return ends
 
 
-def scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
+def scores(chain: Chain, grid: Tensor, y: Tensor) -> Sequence[Tensor]:
+    row_bytes = 12 * grid.shape[1] + LABEL_BYTES * y.shape[1]
+    (found,) = map_chunks(partial(_scores, chain), row_bytes, grid, y.nan_to_num())
+    return (found.masked_fill(y.isnan(), math.nan),)
+
+
+def _scores(chain: Chain, grid: Tensor, y: Tensor) -> tuple[Tensor]:
     edges, runs = optimal_runs(grid, chain.anchor, chain.most_runs, "quantiles")
     walk, scale = _whole_walk(edges, runs, chain.anchor, chain.objective)
     inside = y.clamp(edges[:, :1].double(), edges[:, -1:].double()).contiguous()
