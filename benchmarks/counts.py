@@ -1,60 +1,93 @@
-"""What the GPU path costs in operator calls and waits, counted on the tests' emulated device.
+"""What the GPU path costs in calls and waits, counted on the tests' emulated device.
 
-python benchmarks/counts.py [lines=true]
+python benchmarks/counts.py [backends=[triton,torch]] [only=calibrate] [lines=true]
 
-`lines=true` also lists the line of torchcdp behind each call and each wait.
+A call is an operator that touches the device, or the launch of a Triton kernel, which runs in
+Triton's interpreter. `lines=true` also lists the line of torchcdp behind each call and each wait.
 """
 
+import os
 import sys
+import warnings
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 import torch
 from markdown_table import print_table
-from timing import calibrated_on, draws, fitted_network, parse_options, reference_case
+from timing import draws, parse_options
 from torch import nn
 
 from torchcdp import ConformalRegressor
-from torchcdp.dp.backends.torch_backend import narrowest
 from torchcdp.nn import MixtureHead
 
+os.environ["TRITON_INTERPRET"] = "1"
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from emulated_device import DEVICE, emulated_device
+from emulated_device import DEVICE, emulated_device, emulated_triton
 
-ROWS, K, ANCHOR = 2000, 4, 116
+ROWS = 64
 
 
-def records():
-    x, grid, y = reference_case(ROWS)
-    network, grid = fitted_network(), grid.float()
-    model, marginal = calibrated_on(grid, y), calibrated_on(grid, y, objective="marginal")
-    passes = narrowest(grid, ANCHOR, K)[1]
-    own = nn.Sequential(nn.Linear(x.shape[1], 32), nn.ReLU(), MixtureHead(32))
-    with emulated_device() as gpu:
-        passing, labels, row = (rows[passes].to(DEVICE) for rows in (grid, y, x))
-        ragged = draws(100, 129, DEVICE).sort().values
-        network.to(DEVICE)
-        for name, task in {
-            "`predict`, a chunk whose rows all pass": partial(model.predict, passing),
-            "`predict`, a chunk with rows that need the DP": partial(model.predict, ragged),
-            "`predict`, marginal, all rows pass": partial(marginal.predict, passing),
-            "`score`, all rows pass": partial(model.score, passing, labels),
-            "`predict`, one row through the default network": partial(network.predict, row[:1]),
-        }.items():
-            task()
-            yield name, gpu.of(task)
-        for name, net in ("the default network", None), ("an MLP with a `MixtureHead`", own):
-            trainee = ConformalRegressor(net).to(DEVICE)
-            fit = partial(trainee.fit, x, y, epochs=3, batch_size=32, progress=False)
-            yield f"a training step, {name}", gpu.of_ordinary_step(fit)
+def cases():
+    """Each case's name and task, and what its network takes alone. No count depends on ROWS."""
+    normal = torch.special.ndtri((torch.arange(129) + 0.5) / 129)
+    x = draws(ROWS, 3)
+    smooth, y = x[:, :1] + normal + 0.05 * normal**2, x[:, 0] + draws(ROWS, 1, seed=1)[:, 0] % 2
+    ragged = torch.cat([smooth[1:], draws(1, 129).sort().values])
+
+    def given(grid, labels=y, **options):
+        model = ConformalRegressor(nn.Identity(), **options).calibrate(grid, labels)
+        return model, grid.to(DEVICE), labels.to(DEVICE)
+
+    for name, (model, grid, labels) in {
+        "": given(smooth),
+        ", with a row that needs the DP": given(ragged),
+        ", marginal": given(ragged, objective="marginal"),
+        ", with bounds": given(ragged, bounds=(-20, 20)),
+        ", with a step": given(ragged, y.round(), step=1),
+    }.items():
+        yield f"`predict`, grids on the device{name}", partial(model.predict, grid), None
+        if "DP" in name or "marginal" in name:
+            yield f"`calibrate`, the same{name}", partial(model.calibrate, grid, labels), None
+
+    torch.manual_seed(0)
+    own = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), MixtureHead(32).adapt(y))
+    model = ConformalRegressor(own).calibrate(x, y).to(DEVICE)
+    on_device = x.to(DEVICE)
+    for batches in 1, 8:
+        size, name = ROWS // batches, f"host rows through a network in {batches} batches"
+        alone = torch.no_grad()(lambda size=size: list(map(own, on_device.split(size))))
+        yield f"`predict`, {name}", partial(model.predict, x, batch_size=size), alone
+        yield f"`calibrate`, {name}", partial(model.calibrate, x, y, batch_size=size), alone
+    alone = torch.no_grad()(partial(own, on_device))
+    yield "`predict`, rows on the device", partial(model.predict, on_device), alone
+    yield "`model(x)`, the same", partial(model, on_device), alone
+    yield "the network alone: two layers and a `MixtureHead`", alone, None
+
+
+def counts(backend, options):
+    if backend == "triton":
+        from torchcdp.dp.backends.triton_backend import launching
+
+        launching.TILE = 2**15  # The interpreter's time goes by programs, not by their size.
+    with emulated_device() as gpu, emulated_triton() if backend == "triton" else nullcontext():
+        for name, task, alone in cases():
+            if options.only in name:
+                task()
+                record, network = gpu.of(task), gpu.of(alone).device_calls if alone else []
+                if options.lines:
+                    kinds = "device_calls", "syncs", "uploads", "pageable"
+                    print(f"{backend}: {name}", record.report(kinds), sep="\n", end="\n\n")
+                events = record.syncs + record.uploads, record.pageable
+                numbers = len(record.device_calls) - len(network), *map(len, events)
+                yield name, " / ".join(map(str, numbers))
 
 
 if __name__ == "__main__":
-    options, table = parse_options(lines=False), []
-    print(f"torch {torch.__version__}, torch back end, 129 quantiles, k = 4, alpha = 0.1\n")
-    for name, record in records():
-        events = record.calls, record.doubles, record.syncs, record.uploads
-        table.append([name, *map(len, events)])
-        if options.lines:
-            print(name, record.report(["calls", "syncs", "uploads"]), sep="\n", end="\n\n")
-    print_table(["what", "operator calls", "in float64", "syncs", "blocking uploads"], table)
+    options = parse_options(backends=["triton", "torch"], only="", lines=False)
+    warnings.simplefilter("ignore")  # The network is not trained.
+    columns = [dict(counts(backend, options)) for backend in options.backends]
+    print(f"torch {torch.__version__}, 129 quantiles, k = 4, alpha = 0.1")
+    print("Calls beyond the network's own / waits / other uploads\n")
+    table = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    print_table(["what", *options.backends], table)
