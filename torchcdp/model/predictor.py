@@ -83,11 +83,12 @@ class Predictor:
             raise ValueError("groups= and weights= have a meaning only with calibrated=True")
         return None
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, rule_for: Callable[..., ChainRule] | None = None) -> Iterator[Block]:
         # Another model's quantiles may lie anywhere, so they are not watched.
         watch = self.forecaster.frame_use != "values" and self.watch
         with watch() if watch else nullcontext(None) as note:
-            yield from blocks(self.stream.run(self.forecaster.forecast, note), self.stream.rows)
+            batches = self.stream.run(self.forecaster.forecast, note)
+            yield from blocks(batches, self.stream.rows, rule_for)
 
     def map(self, task: Callable[[Block], Sequence[Tensor]]) -> list[Tensor]:
         """Join the results `(rows, outputs, ...)` of `task` for each block, on the device of x."""
@@ -126,7 +127,7 @@ class Predictor:
     def sets(self, calibration: Calibration, thresholds: Thresholds) -> IntervalSet:
         """Sets with a last axis for the thresholds' own."""
         results = Results(self.stream.expected_rows)
-        for block in self.blocks():
+        for block in self.blocks(calibration.rule_for):
             rule = calibration.rule_for(block.grid_shape).for_outputs(block.outputs)
             with block.checked():
                 sets = rule.sets(block.grid, block.own(thresholds), self.backend)
