@@ -27,3 +27,23 @@ def test_imports_point_down_the_documented_layers():
             if package == "torchcdp" and depth.get(target, -1) < depth[layer]:
                 upward.append(f"{path.name} imports {module}")
     assert upward == []
+
+
+def private_attributes(part):
+    """The private names that a file or folder defines, and the others that it reads."""
+    own, read = set(), set()
+    for path in part.rglob("*.py") if part.is_dir() else [part]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                is_own = ast.unparse(node.value) in ("self", "cls", "super()")
+                (own if is_own else read).add(node.attr)
+    return own, read - own
+
+
+def test_no_part_reads_the_private_attributes_of_another():
+    parts = {part.name: private_attributes(part) for part in (ROOT / "torchcdp").iterdir()}
+    of_libraries = {"_replace", "_asdict", "_fields", "_parameters", "_buffers", "_modules"}
+    ours = set().union(*(own for own, _ in parts.values())) - of_libraries
+    assert {name: read & ours for name, (_, read) in parts.items() if read & ours} == {}

@@ -11,7 +11,7 @@ from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
 from torchcdp.sets import IntervalSet
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConformalRegressor",
     "CrossConformalRegressor",

@@ -18,6 +18,11 @@ def calibrate_on_shards(rank, store):
     threshold = model.threshold
     model.calibrate(grid, y, groups=groups, weights=weights)
     sets = model.predict(grid, groups=groups, weights=weights).tolist()
+    images = grid[:100].view(20, 5, 9), y[:100].view(20, 5)
+    pooled = ConformalRegressor(nn.Identity(), pooled=True, backend="torch")
+    pooled_threshold = pooled.calibrate(*images).threshold
+    padded = TensorDataset(*(part[:19] for part in images))
+    padded_threshold = pooled.calibrate(padded).threshold
 
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{store}", timeout, world_size=2, rank=rank)
@@ -26,6 +31,9 @@ def calibrate_on_shards(rank, store):
         assert model.calibrate(grid[mine], y[mine]).threshold == threshold
         model.calibrate(grid[mine], y[mine], groups=groups[mine], weights=weights[mine])
         assert model.predict(grid, groups=groups, weights=weights).tolist() == sets
+        assert pooled.calibrate(*(part[mine] for part in images)).threshold == pooled_threshold
+    pooled.calibrate(DataLoader(padded, 4, sampler=DistributedSampler(padded)))
+    assert pooled.threshold == padded_threshold
 
     data = TensorDataset(grid, y)
     model.calibrate(DataLoader(data, 16, sampler=DistributedSampler(data)))
