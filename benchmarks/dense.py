@@ -113,7 +113,10 @@ def memory():
     cases = [("FromGaussian", rows, pooled) for pooled in (False, True) for rows in (2, 20)]
     print_table(
         ["head", "images", "pooled", "calibrate, MB", "predict, MB", "predict, CPU seconds"],
-        [[*case, *in_new_process(large_images, *case)] for case in [*cases, ("MixtureHead", 2, True)]],
+        [
+            [*case, *in_new_process(large_images, *case)]
+            for case in [*cases, ("MixtureHead", 2, True)]
+        ],
     )
     print_table(
         ["million labels", "MB", "CPU seconds", "coverage"],

@@ -25,7 +25,10 @@ def reference_page(name):
     for member in module.__all__:
         if inspect.isclass(value := getattr(module, member)):
             lines += [f".. autoclass:: {member}", "   :members:"]
-            lines += ["   :inherited-members: Module, BaseEstimator, RegressorMixin, UserWarning", ""]
+            lines += [
+                "   :inherited-members: Module, BaseEstimator, RegressorMixin, UserWarning",
+                "",
+            ]
         elif inspect.isfunction(value):
             lines += [f".. autofunction:: {member}", ""]
     return "\n".join(lines)

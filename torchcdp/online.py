@@ -23,6 +23,7 @@ from torchcdp.rules.base import plain_if_shared
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state
+from torchcdp.tabular.trained import Predicts
 
 
 class OnlineCalibrator:
@@ -146,7 +147,7 @@ class OnlineCalibrator:
         file.write(path, "online", plain_state(self.model) | own)
 
     @classmethod
-    def load(cls, path: str | os.PathLike, net: nn.Module | None = None) -> Self:
+    def load(cls, path: str | os.PathLike, net: nn.Module | Predicts | None = None) -> Self:
         """Go on where `save` left off.
 
         Args:

@@ -28,6 +28,7 @@ from torchcdp.rules.targets import BoundsOption, StepOption, Target, make_space
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state
+from torchcdp.tabular.trained import Predicts
 
 _PLAIN = ("folds", "backend", "check_shift", "metadata")  # Attributes that are saved as they are.
 
@@ -54,7 +55,7 @@ class CrossConformalRegressor(nn.Module):
     def __init__(
         self,
         folds: int = 5,
-        net: nn.Module | None = None,
+        net: nn.Module | Predicts | None = None,
         k: int | Literal["auto"] = 4,
         alpha: float = 0.1,
         objective: Objective = "conditional",
@@ -220,7 +221,7 @@ class CrossConformalRegressor(nn.Module):
         file.write(path, "cross", plain_state(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike, net: nn.Module | None = None) -> Self:
+    def load(cls, path: str | os.PathLike, net: nn.Module | Predicts | None = None) -> Self:
         """Open a file from `save`.
 
         Args:

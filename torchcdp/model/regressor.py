@@ -46,7 +46,9 @@ from torchcdp.rules.targets import (
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state, pop_record, write_record
+from torchcdp.tabular.errors import fit_errors, for_fit, learns_errors
 from torchcdp.tabular.fitting import fit_default
+from torchcdp.tabular.trained import Predicts, Trained, as_module, calibrating
 from torchcdp.training import Settings, fitting
 
 
@@ -56,6 +58,8 @@ class ConformalRegressor(nn.Module):
     Args:
         net: A module that maps a batch to quantiles `(B, n)`, or `(B, *shape, n)` for several
             outputs. None builds the default network at `fit`; `nn.Identity()` takes quantiles as x.
+            Any other object with `predict` is a trained model, which gets x as it is given and is
+            never changed: `fit` learns its errors, and without `fit` its sets have one margin.
         k: The most intervals in a set, up to 1,024, or `"auto"` to choose at `fit`.
         alpha: The share of rows that may miss their set.
         objective: `"conditional"` gives each row's set the same estimated mass. `"marginal"`
@@ -100,7 +104,7 @@ class ConformalRegressor(nn.Module):
 
     def __init__(
         self,
-        net: nn.Module | None = None,
+        net: nn.Module | Predicts | None = None,
         k: int | Literal["auto"] = 4,
         alpha: float = 0.1,
         objective: Objective = "conditional",
@@ -117,7 +121,7 @@ class ConformalRegressor(nn.Module):
     ) -> None:
         super().__init__()
         self.options: dict[str, Any] = {}
-        self.forecaster = Forecaster(net, GridLevels(levels).levels)
+        self.forecaster = Forecaster(as_module(net), GridLevels(levels).levels)
         self.k, self.alpha, self.objective = k, alpha, objective
         self.bounds, self.step, self.period = bounds, step, period
         self.joint, self.pooled = joint, pooled
@@ -181,14 +185,15 @@ class ConformalRegressor(nn.Module):
         check_together(self.options)
         training, use = Settings.from_keywords(settings), self.forecaster.frame_use
         stream = Stream(x, y, labelled=True, raw=use == "raw")
-        schema = Schema.learn(stream.frame, stream.label_key, use)
-        stream, seen = stream.feeding(self.forecaster, schema), Seen(schema.encoding)
-        if stream.is_table and use != "values":
+        forecaster, schema = for_fit(self.forecaster, stream)
+        stream, seen = stream.feeding(forecaster, schema), Seen(schema.encoding)
+        if (stream.is_table and use != "values") or (stream.rows and isinstance(self.net, Trained)):
             with seen.learning("fit") as note:
                 for batch in stream:
                     note(batch.x)
-        train = fit_default if self.forecaster.is_default else fitting.fit_own
-        fitted = fitting.fit(self.forecaster, stream, self.seed, training, train)
+        train = fit_errors if learns_errors(forecaster) else fitting.fit_own
+        train = fit_default if forecaster.is_default else train
+        fitted = fitting.fit(forecaster, stream, self.seed, training, train)
         self.forecaster, self.history = fitted.forecaster, fitted.history
         self.schema, self.seen, self.calibration = schema, seen, None
         self.choices, self.validation_volume = Choices(), None
@@ -239,7 +244,8 @@ class ConformalRegressor(nn.Module):
             schema,
             partial(seen.learning, "calibrate", True, stream.device, appends),
         )
-        self.calibration, self.schema, self.seen = calibrate(run, earlier, window), schema, seen
+        with calibrating(self.net, appends):
+            self.calibration, self.schema, self.seen = calibrate(run, earlier, window), schema, seen
         return self
 
     def predict(
@@ -480,6 +486,6 @@ class ConformalRegressor(nn.Module):
         super()._load_from_state_dict(entries, prefix, metadata, strict, missing, *rest)
 
 
-def load(path: str | os.PathLike, net: nn.Module | None = None) -> ConformalRegressor:
+def load(path: str | os.PathLike, net: nn.Module | Predicts | None = None) -> ConformalRegressor:
     """`torchcdp.load`, for the `path` of a `ConformalRegressor` and its `net` if it needs one."""
     return load_plain_state(ConformalRegressor(net), file.read(path, "model"))
