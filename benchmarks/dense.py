@@ -67,7 +67,7 @@ def measured():
 
 
 def large_images(head, rows, pooled):
-    """Calibrate on images of 512 x 512, then predict them. Each figure is less its result's size."""
+    """Calibrate on images of 512 x 512, then predict them. The results' size is taken off."""
     net = FromGaussian(channels_first=True)
     if head == "MixtureHead":
         net = nn.Sequential(nn.Conv2d(2, 8, 1), MixtureHead(8, channels_first=True))

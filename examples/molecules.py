@@ -3,8 +3,8 @@
     pip install torch-geometric rdkit
     python examples/molecules.py solubility.csv
 
-The file has a molecule's SMILES string and its label in each row. Our figures are for Delaney's ESOL
-data (2004), as in MoleculeNet.
+The file has a molecule's SMILES string and its label in each row. Our figures are for Delaney's
+ESOL data (2004), as in MoleculeNet.
 """
 
 import sys

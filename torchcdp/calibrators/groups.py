@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcdp._warnings import warn
 from torchcdp.calibrators.base import Calibrator, Groups, UnboundedWarning
 from torchcdp.calibrators.split import SplitCalibrator
-from torchcdp.inputs.groups import Group
+from torchcdp.inputs.groups import Group, is_overlapping
 
 _NAMED_GROUPS = 10
 _UNSEEN = "not seen at calibration"
@@ -59,6 +59,11 @@ class GroupCalibrator(Calibrator):
 
 def members(groups: list[Group]) -> dict[Group, Tensor]:
     """The rows of each group."""
+    if is_overlapping(groups):
+        raise ValueError(
+            "the model is calibrated with one label a row, so groups must be that too, and not a "
+            "frame or matrix"
+        )
     rows = defaultdict(list)
     for row, group in enumerate(groups):
         rows[group].append(row)
