@@ -16,6 +16,7 @@ from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.devices import for_float64, move
 from torchcdp.inputs.errors import MissingNetworkError
+from torchcdp.inputs.precision import full_precision
 from torchcdp.inputs.schema import FrameUse
 from torchcdp.inputs.types import Nest, Values
 from torchcdp.nn import intake
@@ -150,7 +151,7 @@ class Forecaster(nn.Module):
 
     def infer(self, x: Nest) -> Tensor:
         """The grid in evaluation mode, in at least float32, on a device where the DP can run."""
-        with _evaluating(self), torch.no_grad():
+        with _evaluating(self), torch.no_grad(), full_precision(self.device):
             grid = _for_the_dp(self(x))
         self._note_shape(grid.shape)
         return grid
@@ -159,7 +160,7 @@ class Forecaster(nn.Module):
         """As `infer`, but a large batch's grids are worked out only as blocks of them are read."""
         if torch.compiler.is_compiling():
             return Forecast(self.infer(x))
-        with _evaluating(self), torch.no_grad():
+        with _evaluating(self), torch.no_grad(), full_precision(self.device):
             output = run(self._network(), x, "if_large")
             if (blocks := blocks_of(output, self.levels, self.period)) is None:
                 grid = grid_of(output, self.levels, self.period)

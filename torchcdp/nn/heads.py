@@ -16,6 +16,7 @@ from torchcdp.nn.base import QUANTILES, Head, check_label_shape, output_numbers
 from torchcdp.nn.circle import Period, around_mean
 from torchcdp.nn.constants import Constant, upgrade_buffer
 from torchcdp.nn.losses import pinball_losses, widened
+from torchcdp.nn.mixture_grid import mixture_grid
 from torchcdp.nn.warp import Warp, centre_and_spread
 
 
@@ -169,9 +170,7 @@ class MixtureHead(LinearHead):
         self.warp = Warp(outputs if outputs > 1 else None)
 
     def _grid(self, raw: Tensor, output: Tensor | None) -> Tensor:
-        log_share, location, scale = mixture.unpack(raw.reshape(-1, raw.shape[-1]))
-        z = mixture.quantiles(log_share.exp(), location, scale, self.quantiles)
-        return self.warp(z.view(*raw.shape[:-1], self.quantiles), output)
+        return mixture_grid(raw[None], self.warp, self.quantiles, output)
 
     def _adapt(self, y: Tensor, period: float | None) -> None:
         self.warp.adapt(y, period)
