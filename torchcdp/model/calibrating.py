@@ -78,7 +78,7 @@ def _score(
     results, pools, broken = Results(stream.expected_rows), PooledRows(), BrokenLabels()
     sample: list[tuple[Tensor, Tensor]] = []
     shape, counted = None, stream.unpadded_rows
-    for block in run.blocks():
+    for block in run.blocks(rule_for):
         rule, shape = rule_for(block.grid_shape), shape or block.grid_shape
         check_shape(shape, block.grid_shape, rule, pooled)
         own = rule.for_outputs(block.outputs)
