@@ -1,5 +1,8 @@
 """Hashes of rows, by which to recognise them and to tell one fit's data from another's."""
 
+import hashlib
+import os
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,13 +22,15 @@ def scramble(values: np.ndarray) -> np.ndarray:
 
 
 def row_hashes(nest: Nest, rows: int) -> np.ndarray:
-    """A uint64 (rows,) of each row's numbers. Zeros that pad a row's end do not change it."""
+    """A uint64 (rows,) of each row's numbers and texts. Zeros that pad a row's end do not count."""
     hashes = np.zeros(rows, np.uint64)
     for leaf in leaves(nest) if rows else ():
         if isinstance(leaf, Tensor) and len(leaf) == rows and leaf.layout == torch.strided:
             step = max(1, _AT_ONCE * rows // max(1, leaf.numel()))
             sums = [_weighted_sums(part) for part in leaf.detach().split(step)]
             hashes = scramble(hashes + np.concatenate(sums))
+        elif isinstance(leaf, list | tuple) and len(leaf) == rows:
+            hashes = scramble(hashes + np.array([_entry_hash(row) for row in leaf], np.uint64))
     return hashes
 
 
@@ -38,6 +43,19 @@ def digest(*columns: Nest | None, places: Tensor | None = None) -> int:
     if places is None:
         places = torch.arange(len(given[-1]) if given else 0, device="cpu")
     return sum(row_hashes((places, *given), len(places)).tolist())
+
+
+def _entry_hash(entry: object) -> int:
+    """Of a text, a path, a pair or an image in a list. Other objects all count as the same."""
+    if isinstance(entry, tuple | list):
+        entry = str(list(map(_entry_hash, entry)))
+    if isinstance(entry, str | os.PathLike | int | float):
+        data = str(entry).encode(errors="surrogatepass")
+    elif isinstance(entry, Tensor):
+        return int(_weighted_sums(entry.detach().reshape(1, -1))[0])
+    else:
+        data = entry.tobytes() if hasattr(entry, "tobytes") else b""
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest())
 
 
 def _weighted_sums(rows: Tensor) -> np.ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcdp import _distributed
 from torchcdp.nn.constants import Constant
 from torchcdp.nn.losses import widened
+from torchcdp.training.snapshot import Snapshot, copy_values
 from torchcdp.training.task import Task
 
 _MEMORY = 1 / 20  # the share of all steps that the average spans
@@ -20,7 +21,7 @@ _MEMORY = 1 / 20  # the share of all steps that the average spans
 class Averages:
     """torch's AveragedModel would copy the whole task, data and frozen layers included."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, steps: int) -> None:
         # Buffers count too: batch normalisation's statistics must match the parameters.
         parts = (part for part in task.modules() if not isinstance(part, Constant))
         self._buffers = [
@@ -30,9 +31,9 @@ class Averages:
             if t.is_floating_point() and name not in p._non_persistent_buffers_set
         ]
         self._parameters = [p.detach() for p in task.parameters() if p.requires_grad]
-        self._steps = task.plan.steps
+        self._steps = steps
         self.moving = [widened(tensor).clone() for tensor in self._live()]
-        self.best = [tensor.clone() for tensor in self.moving]
+        self.best = Snapshot(self.moving)
         self.best_loss = torch.tensor(math.inf, device=self.moving[0].device)  # then (members,)
         self.step = self.best_step = 0
 
@@ -48,29 +49,34 @@ class Averages:
     def in_use(self) -> Iterator[None]:
         """Inside, the task has the first process's average."""
         broadcast(self.moving)
-        current = [tensor.clone() for tensor in self._live()]
-        _copy(self._live(), self.moving)
+        current = Snapshot(self._live())
+        copy_values(self._live(), self.moving)
         yield
-        _copy(self._live(), current)
+        copy_values(self._live(), current)
 
     def keep_if_best(self, loss: Tensor) -> None:
         """Keep the average of each member whose loss (members,) is its lowest yet."""
         better = loss < self.best_loss
         if better.any():
             self.best_step, self.best_loss = self.step, loss.minimum(self.best_loss)
-            members = better if len(better) > 1 else ...
-            for best, moving in zip(self.best, self.moving, strict=True):
-                best[members] = moving[members]
+            kept = self.moving
+            if len(better) > 1:
+                kept = [best.to(better.device) for best in self.best]
+                for best, moving in zip(kept, self.moving, strict=True):
+                    best[better] = moving[better]
+            self.best.save(kept)
 
     def use_best(self) -> None:
-        _copy(self._live(), self.best)
+        copy_values(self._live(), self.best)
 
     def state_dict(self) -> dict[str, Any]:
-        names = "moving", "best", "best_loss", "step", "best_step"
-        return {name: getattr(self, name) for name in names}
+        names = "moving", "best_loss", "step", "best_step"
+        return {name: getattr(self, name) for name in names} | {"best": list(self.best)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        _copy(self.moving + self.best, state["moving"] + state["best"])
+        copy_values(self.moving, state["best"])  # by which they reach the right device
+        self.best.save(self.moving)
+        copy_values(self.moving, state["moving"])
         self.best_loss = state["best_loss"].to(self.best_loss.device)
         self.step, self.best_step = state["step"], state["best_step"]
 
@@ -84,8 +90,3 @@ def broadcast(tensors: list[Tensor]) -> None:
     if _distributed.world_size() > 1:
         for tensor in tensors:
             dist.broadcast(tensor, 0)
-
-
-def _copy(targets: list[Tensor], sources: list[Tensor]) -> None:
-    for target, source in zip(targets, sources, strict=True):
-        target.copy_(source)

@@ -33,12 +33,15 @@ class Checkpoint:
                 found = self._read()
             except (ValueError, OSError) as error:
                 found = error  # the other processes must stop too
-        found = _distributed.gather_objects(found, self.device)[0]
-        if isinstance(found, Exception):
-            raise found
-        return found
+        outcome = True if isinstance(found, dict) else found
+        if isinstance(outcome := _distributed.gather_objects(outcome, self.device)[0], Exception):
+            raise outcome
+        if outcome is None:
+            return None
+        tensors = _distributed.broadcast_tensors(found or {}, self.device)
+        return _rebuild(file.unpack(tensors["outline"]), tensors)
 
-    def _read(self) -> dict[str, Any] | None:
+    def _read(self) -> dict[str, Tensor] | None:
         if not self.path.exists():
             return None
         if self.path.is_dir():
@@ -53,7 +56,7 @@ class Checkpoint:
             raise ForeignCheckpoint(
                 f"{self.path} is from a fit with different {', '.join(changed)}; {advice}"
             )
-        return _rebuild(file.unpack(tensors["outline"]), tensors)
+        return tensors
 
     def write(self, state: dict[str, Any]) -> None:
         """Save tensors and plain values in any nest of dicts, lists and tuples."""

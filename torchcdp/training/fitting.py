@@ -7,25 +7,33 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+from torch.utils.data import DataLoader, IterableDataset
 
 from torchcdp import _distributed
+from torchcdp._warnings import warn
 from torchcdp.diagnostics.audit import audit
 from torchcdp.inputs.checks import as_weights
-from torchcdp.inputs.devices import move
 from torchcdp.inputs.groups import as_groups
 from torchcdp.inputs.hashes import digest
-from torchcdp.inputs.nests import join_rows
 from torchcdp.inputs.stream import Stream
 from torchcdp.inputs.types import Nest
 from torchcdp.nn.forecaster import Forecaster
+from torchcdp.nn.pretrained.encoder import Encoder
 from torchcdp.rules.targets import LabelSummary
-from torchcdp.training.epochs import TrainingRows
+from torchcdp.training.epochs import Note, TrainingRows
 from torchcdp.training.epochs.seeds import reseed, seeded
+from torchcdp.training.finetuning import is_fine_tuning
+from torchcdp.training.grid_sample import GridSample
 from torchcdp.training.loop import Run
 from torchcdp.training.settings import Settings
+from torchcdp.training.skill import has_skill
+from torchcdp.training.snapshot import Snapshot, copy_values
 from torchcdp.training.survey import survey
 from torchcdp.training.user_network import UserNetworkTask
+
+_FINE_TUNING_ROWS = 32  # in a batch
 
 
 class Fitted(NamedTuple):
@@ -50,48 +58,66 @@ Trainer = Callable[[Forecaster, TrainingRows, Settings], Fitted]
 
 
 def fit(
-    forecaster: Forecaster, stream: Stream, seed: int, settings: Settings, train: Trainer
+    forecaster: Forecaster,
+    stream: Stream,
+    seed: int,
+    settings: Settings,
+    train: Trainer,
+    note: Note = lambda *_: None,
 ) -> Fitted:
     """Train on a labelled stream by `train`, which runs seeded and with gradients on.
 
-    Under a process group, every process ends with the same network.
+    `note` is shown x and y of each row once. Under a process group, every process ends with the
+    same network.
     """
     device = stream.device
     if train is fit_own:
         settings.check_for_own_network()
         if not any(p.requires_grad for p in forecaster.parameters()):
-            return _fit_nothing(forecaster, stream, settings)
+            return _fit_nothing(forecaster, stream, seed, settings, note)
+    elif settings.names_backbone:
+        raise ValueError("backbone and backbone_lr can be set only for a torch network of your own")
     stream = stream.feeding(_InPlace(forecaster.cast, forecaster.batch_size), stream.schema)
-    rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device)
+    rows = TrainingRows(stream, _weights(settings), _subjects(settings), seed, device, note)
     with _fresh_modes(settings, device) as settings, seeded(seed, device=device):
+        _note_validation(stream, settings, note)
         fitted = train(forecaster, rows, settings)
     fitted.forecaster.eval().zero_grad()
+    trained = fitted.forecaster
+    if not has_skill(fitted.grid, fitted.y, trained.grid_levels, trained.period):
+        _warn_of_no_skill(trained, settings)
     return fitted
 
 
-def _fit_nothing(forecaster: Forecaster, stream: Stream, settings: Settings) -> Fitted:
+def _fit_nothing(
+    forecaster: Forecaster, stream: Stream, seed: int, settings: Settings, note: Note
+) -> Fitted:
     """With nothing to train, every row can serve for validation."""
 
-    def grids(rows: Stream) -> tuple[Tensor, Tensor]:
-        grid, y = join_rows([result[:2] for result in rows.run(forecaster.infer)])
-        if not len(y):
-            raise ValueError("fit needs at least one row, got none")
-        return move(grid, stream.device), move(y, stream.device)
+    def sampled(rows: Stream, flat: bool) -> tuple[GridSample, LabelSummary]:
+        sample, summary = GridSample(seed, flat), None
+        for forecast, y, *_ in rows.run(forecaster.forecast, lambda x, *_: note(x)):
+            assert y is not None
+            sample.add(forecast, y)
+            summary = LabelSummary.of(y) if summary is None else summary.merge(LabelSummary.of(y))
+        assert summary is not None
+        return sample, summary
 
-    training = grids(stream)
-    held = (
-        training
-        if (validation := validation_stream(stream, settings)) is None
-        else grids(validation)
-    )
-    return Fitted(forecaster, *held, LabelSummary.of(training[1]), [])
+    sample, summary = sampled(stream, False)
+    if (validation := validation_stream(stream, settings)) is not None:
+        sample, _ = sampled(validation, sample.flat)
+    return Fitted(forecaster, *sample.result(stream.device), summary, [])
 
 
 def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
     """Train a user's network, going on from its parameters."""
     validation = validation_stream(rows.stream, settings)
-    epochs = rows.epochs(settings.batch_size, hold_out=validation is None)
-    found = survey(epochs, needs_identity(settings))
+    batch_size, source = settings.batch_size, rows.stream.source
+    is_batched = isinstance(source, DataLoader) or not getattr(source, "divisible", True)
+    if is_fine_tuning(forecaster, settings) and not is_batched:
+        batch_size = batch_size or _FINE_TUNING_ROWS
+    epochs = rows.epochs(batch_size, hold_out=validation is None)
+    found = survey(epochs, needs_identity(settings), rows.note)
     if (rows_in_memory := epochs.in_memory()) is not None:
         audit_rows(*rows_in_memory, rows, settings)
     data = None
@@ -100,17 +126,41 @@ def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> F
         # Processes may each have a shard of the validation rows.
         if validation is not None and validation.rows and _distributed.world_size() == 1:
             data.append(digest(*validation.collect()[:2]))
-    # Parameters change in place, so a failure or an interrupt has to put them back.
-    before = copy.deepcopy(forecaster.state_dict())
-    try:
+    with _undone_on_failure(forecaster), ExitStack() as stack:
+        for part in forecaster.modules():
+            if isinstance(part, Encoder):
+                stack.enter_context(part.caching())
         reseed(rows.seed, device=rows.device)
-        task = UserNetworkTask(forecaster, epochs, validation, found.labels, settings)
+        task = UserNetworkTask(forecaster, epochs, validation, found, settings)
         run = Run(task, rows.seed, settings)
         run.train(data)
         return Fitted(forecaster, *task.held_out_grids(), found.summary, run.history)
+
+
+@contextmanager
+def _undone_on_failure(module: nn.Module) -> Iterator[None]:
+    """Put back what training changes in place, which leaves out the frozen parameters."""
+    trained = [p for p in module.parameters() if p.requires_grad and not is_lazy(p)]
+    state = module.state_dict(keep_vars=True)
+    rest = {name: value for name, value in state.items() if not isinstance(value, nn.Parameter)}
+    before, rest = Snapshot(trained), copy.deepcopy(rest)
+    try:
+        yield
     except BaseException:
-        forecaster.load_state_dict(before)
+        copy_values(trained, before)
+        module.load_state_dict({k: v for k, v in rest.items() if not is_lazy(v)}, strict=False)
         raise
+
+
+def _warn_of_no_skill(forecaster: Forecaster, settings: Settings) -> None:
+    causes = "x says little about y, or its rows are out of step with the labels"
+    if settings.epochs is not None:
+        causes += "; there were too few epochs"
+    if is_fine_tuning(forecaster, settings):
+        causes += "; lr is too high for the pretrained layers, which take backbone_lr"
+    elif not forecaster.is_default:
+        causes += "; x is not scaled; lr is too high, as for pretrained layers (pass backbone=)"
+    warn(f"on held-out rows the network does no better than ignoring x. Likely causes: {causes}")
 
 
 @contextmanager
@@ -141,6 +191,14 @@ def validation_stream(stream: Stream, settings: Settings) -> Stream | None:
         return stream.like(*given) if is_pair else stream.like(given)  # type: ignore[misc]
     except (TypeError, ValueError) as error:
         raise ValueError(f"validation must be (x, y), a Dataset or a DataLoader: {error}") from None
+
+
+def _note_validation(stream: Stream, settings: Settings, note: Note) -> None:
+    if (validation := validation_stream(stream, settings)) is not None:
+        dataset = getattr(validation.source, "dataset", validation.source)
+        # An iterable may run only once, and training needs it.
+        for batch in () if isinstance(dataset, IterableDataset) else validation:
+            note(batch.x, batch.y)
 
 
 def _weights(settings: Settings) -> Tensor | None:

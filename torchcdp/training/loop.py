@@ -3,6 +3,8 @@
 import hashlib
 import math
 import re
+from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any, NoReturn
 
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchcdp import _distributed
+from torchcdp.storage.checksums import checksums
 from torchcdp.training.averages import Averages, broadcast
 from torchcdp.training.checkpoint import Checkpoint
 from torchcdp.training.epochs.seeds import Part, reseed
@@ -20,7 +23,6 @@ from torchcdp.training.reporting import Reporter
 from torchcdp.training.settings import Settings
 from torchcdp.training.task import Task
 
-_ROUNDS = 20  # Each ends in a checkpoint and, unless the user counts in epochs, a validation.
 _LONGEST_ROUND = 1000  # steps
 
 
@@ -29,20 +31,25 @@ class Run:
 
     def __init__(self, task: Task, seed: int, settings: Settings) -> None:
         self.task, self.seed, self.settings = task, seed, settings
-        self.updater = Updater(task, settings)
+        self._accumulate = settings.accumulate or 1
+        self.steps = math.ceil(task.plan.steps / self._accumulate)  # updates of the parameters
+        self._epoch = task.plan.steps_an_epoch / self._accumulate
+        self.updater = Updater(task, self.steps, settings)
         self.device, self.step, self.stopped = self.updater.device, 0, False
         self.history: list[dict[str, float]] = []
         self._loss_sum = torch.zeros((), device=self.device)  # since the last validation
-        self._round = min(math.ceil(task.plan.steps / _ROUNDS), _LONGEST_ROUND)
+        self._round = min(math.ceil(self.steps / task.rounds), _LONGEST_ROUND)
         self._validate_every = self._round
-        if settings.epochs and task.plan.steps_an_epoch <= _LONGEST_ROUND:
-            self._validate_every = task.plan.steps_an_epoch
+        if settings.epochs and self._epoch <= _LONGEST_ROUND:
+            self._validate_every = math.ceil(self._epoch)
 
     def train(self, data: Any) -> Tensor:
         """Return each member's best validation loss. `data` is JSON that tells data sets apart."""
-        checkpoint, steps = self._checkpoint(data), self.task.plan.steps
+        identity, steps = self._identity(data), self.steps
         model = self._for_processes()
-        self.averages = Averages(self.task)
+        checkpoint = self._checkpoint(identity)
+        self.averages = Averages(self.task, steps)
+        self.updater.zero_grad()
         if checkpoint is not None and (saved := checkpoint.read()) is not None:
             self._restore(saved)
         with Reporter(self.settings, steps, self.step) as reporter:
@@ -50,13 +57,13 @@ class Run:
                 for entry in self.history:
                     reporter.log(entry)
             else:
-                batches = self.task.batches(self.seed, self.step)
+                batches = self.task.batches(self.seed, self.step * self._accumulate)
             while not self.stopped:
                 pause = min(steps, *(self._next(n) for n in (self._round, self._validate_every)))
                 reseed(self.seed, Part.STEPS, self.step, _distributed.rank(), device=self.device)
                 self.task.train()
                 while self.step < pause:
-                    self._advance(model, next(batches))
+                    self._advance(model, batches)
                     reporter.bar.update()
                 if not _mean_over_processes(self._loss_sum).isfinite():
                     self._fail("loss", self.step)
@@ -72,23 +79,33 @@ class Run:
     def _next(self, period: int) -> int:
         return (self.step // period + 1) * period
 
-    def _advance(self, model: nn.Module, batch: Any) -> None:
-        with self.updater.autocast():
-            loss = model(batch)
-        self.updater.backward(loss)
+    def _advance(self, model: nn.Module, batches: Iterator[Any]) -> None:
+        loss = self._backward(model, next(batches), last=self._accumulate == 1)
+        for count in range(2, self._accumulate + 1):
+            loss = loss + self._backward(model, next(batches), last=count == self._accumulate)
         # Unlike the loss, the gradient is the same on every process, so all stop together.
         if self.step == 0 and not self.updater.gradient_is_finite():
             self._fail("gradient" if loss.isfinite() else "loss", 0)
         self._lr = self.updater.lr
         self.updater.step()
-        self._loss_sum += loss.detach().float()
+        self.updater.zero_grad()
+        self._loss_sum += loss
         self.step += 1
         if self.step % self.task.average_every == 0:
             self.averages.update(self.step)
 
+    def _backward(self, model: nn.Module, batch: Any, last: bool) -> Tensor:
+        """Add one batch's gradient. Processes exchange theirs only with an update's last batch."""
+        waits = isinstance(model, DistributedDataParallel) and not last
+        with model.no_sync() if waits else nullcontext():  # type: ignore[operator]
+            with self.updater.autocast():
+                loss = model(batch)
+            loss = loss if self._accumulate == 1 else loss / self._accumulate
+            self.updater.backward(loss)
+        return loss.detach().float()
+
     def _validate(self, reporter: Reporter) -> None:
         """Try the averaged parameters on held-out rows, report, and decide whether to go on."""
-        plan = self.task.plan
         self.averages.update(self.step)
         with torch.no_grad(), self.averages.in_use(), self.updater.autocast():
             loss = self.task.eval().validate().float()
@@ -96,9 +113,10 @@ class Run:
         if not loss.isfinite().all():
             self._fail("validation loss", self.step)
         self.averages.keep_if_best(loss)
+        done = self.task.note_validation(loss, self.averages.best_loss, self.step / self.steps)
         steps = self.step - (self.history[-1]["step"] if self.history else 0)
         entry = {
-            "epoch": self.step / plan.steps_an_epoch,
+            "epoch": self.step / self._epoch,
             "step": self.step,
             "loss": float(_mean_over_processes(self._loss_sum)) / steps,
             "validation_loss": float(loss.min()),
@@ -110,8 +128,8 @@ class Run:
         reporter.log(entry)
         asked = any(_distributed.gather_objects(reporter.call_back(entry), self.device))
         # Stop early once half of the schedule has brought no gain.
-        stale = self.step - self.averages.best_step > max(plan.steps / 2, self._validate_every)
-        self.stopped = asked or stale or self.step == plan.steps
+        stale = self.step - self.averages.best_step > max(self.steps / 2, self._validate_every)
+        self.stopped = asked or done or stale or self.step == self.steps
 
     def _fail(self, what: str, step: int) -> NoReturn:
         faults = _distributed.gather_objects(self.task.fault_in_data(), self.device)
@@ -135,11 +153,11 @@ class Run:
             self.task, find_unused_parameters=self.task.may_skip_parameters
         )
 
-    def _checkpoint(self, data: Any) -> Checkpoint | None:
+    def _identity(self, data: Any) -> dict[str, Any]:
         """Check that all processes run the same fit, and name it for its checkpoint."""
         settings = self.settings
         if settings.checkpoint is None and _distributed.world_size() == 1:
-            return None
+            return {}
         shapes = [
             (name, tuple(p.shape), p.requires_grad) for name, p in self.task.named_parameters()
         ]
@@ -147,6 +165,7 @@ class Run:
         identity = {"data": data, "seed": self.seed, **asdict(self.task.plan)}
         for name in ("epochs", "weight_decay", "precision", "effort", "width", "members"):
             identity[name] = getattr(settings, name)
+        identity["accumulate"] = settings.accumulate
         for name, text in texts.items():
             # An object's address changes from run to run.
             identity[name] = hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
@@ -156,14 +175,24 @@ class Run:
                 f"the processes differ in {', '.join(differing)}; each must pass fit the same "
                 "data and settings"
             )
-        return (
-            None
-            if settings.checkpoint is None
-            else Checkpoint(settings.checkpoint, identity, self.device)
-        )
+        return identity
+
+    def _checkpoint(self, identity: dict[str, Any]) -> Checkpoint | None:
+        if self.settings.checkpoint is None:
+            return None
+        # The file leaves frozen parameters out, so they must be the same when it is read.
+        if frozen := list(self._frozen().values()):
+            identity = identity | {"frozen parameters": sum(checksums(frozen))}
+        return Checkpoint(self.settings.checkpoint, identity, self.device)
+
+    def _frozen(self) -> dict[str, Tensor]:
+        parameters = self.task.named_parameters(remove_duplicate=False)
+        return {name: parameter for name, parameter in parameters if not parameter.requires_grad}
 
     def _state(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name).state_dict() for name in ("task", "updater", "averages")}
+        parts = {name: getattr(self, name).state_dict() for name in ("updater", "averages")}
+        task, frozen = self.task.state_dict(), self._frozen()
+        parts["task"] = {name: value for name, value in task.items() if name not in frozen}
         loss_sum = _mean_over_processes(self._loss_sum)
         return parts | {
             "step": self.step,
@@ -173,7 +202,8 @@ class Run:
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        for name in ("task", "updater", "averages"):
+        self.task.load_state_dict(state["task"], strict=False)
+        for name in ("updater", "averages"):
             getattr(self, name).load_state_dict(state[name])
         self.step, self.stopped, self.history = state["step"], state["stopped"], state["history"]
         self._loss_sum.copy_(state["loss_sum"])

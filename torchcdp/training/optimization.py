@@ -19,13 +19,13 @@ _WARM_UP = 0.05  # of the steps
 class Updater:
     """Updates a task's parameters from a loss, and never waits for the device."""
 
-    def __init__(self, task: Task, settings: Settings) -> None:
+    def __init__(self, task: Task, steps: int, settings: Settings) -> None:
         self.parameters = [p for p in task.parameters() if p.requires_grad]
         self.device, self._max_norm = self.parameters[0].device, task.max_gradient_norm
         self.dtype = getattr(torch, settings.precision or "float32")
         self.optimizer = _optimizer(task, self.parameters, settings)
         self.peak_lr = self.lr
-        self.scheduler = _scheduler(self.optimizer, task.plan.steps, settings)
+        self.scheduler = _scheduler(self.optimizer, steps, settings)
         self._on_plateau = isinstance(self.scheduler, ReduceLROnPlateau)
         # float16 gradients underflow unless the loss is scaled up.
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.dtype == torch.float16)
@@ -40,9 +40,11 @@ class Updater:
         # Inside a user's autocast, the cache would keep the first step's parameters for ever.
         return torch.autocast(self.device.type, self.dtype, cache_enabled=False)
 
-    def backward(self, loss: Tensor) -> None:
+    def zero_grad(self) -> None:
         for parameter in self.parameters:
             parameter.grad = None
+
+    def backward(self, loss: Tensor) -> None:
         self.scaler.scale(loss).backward()
 
     def gradient_is_finite(self) -> bool:
@@ -88,7 +90,7 @@ def _optimizer(task: Task, parameters: list[nn.Parameter], settings: Settings) -
     if settings.optimizer is None:
         groups = task.parameter_groups()
         for group in groups:
-            group["lr"] = task.plan.lr * group.pop("lr_scale", 1.0)
+            group.setdefault("lr", task.plan.lr * group.pop("lr_scale", 1.0))
             if settings.weight_decay is not None and group["weight_decay"]:
                 group["weight_decay"] = settings.weight_decay
         fused = parameters[0].device.type in ("cpu", "cuda") or None

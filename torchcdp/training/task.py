@@ -17,6 +17,8 @@ from torchcdp.training.settings import Settings
 
 @dataclass(frozen=True)
 class Plan:
+    """A step is one batch here. With `accumulate`, the loop joins several into one update."""
+
     steps: int
     steps_an_epoch: int
     batch_size: int
@@ -42,9 +44,10 @@ class Task(nn.Module):
     max_gradient_norm: float | None = None
     may_skip_parameters = False
     average_every = 1  # steps between updates of the parameters' moving average
+    rounds = 20  # Each ends in a checkpoint and, unless the user counts in epochs, a validation.
 
     def batches(self, seed: int, start: int) -> Iterator[Any]:
-        """What `forward` takes, for step `start` and all that follow."""
+        """What `forward` takes, from batch number `start` on."""
         raise NotImplementedError
 
     def forward(self, batch: Any) -> Tensor:
@@ -55,8 +58,12 @@ class Task(nn.Module):
         """The loss (members,) by which each member's best parameters are picked."""
         raise NotImplementedError
 
+    def note_validation(self, loss: Tensor, best_loss: Tensor, progress: float) -> bool:
+        """Hear the members' latest and best losses at this share of the steps. True stops."""
+        return False
+
     def parameter_groups(self) -> list[dict[str, Any]]:
-        """For AdamW. A group's `lr_scale`, if it has one, multiplies the plan's rate."""
+        """For AdamW. A group with no `lr` has the plan's, times its `lr_scale` if it has one."""
         raise NotImplementedError
 
     def fault_in_data(self) -> str | None:

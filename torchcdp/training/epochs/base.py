@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchcdp import _distributed
-from torchcdp.inputs.stream import Batch
+from torchcdp.inputs.nests import is_divisible, take_rows
+from torchcdp.inputs.stream import Batch, labels_of
 from torchcdp.inputs.types import Nest
 from torchcdp.training.epochs.seeds import Part, reseed
 
@@ -95,7 +96,7 @@ def local_rows(rows: Tensor) -> Tensor:
     if processes == 1:
         return rows
     size = math.ceil(len(rows) / processes) * processes
-    return rows[torch.arange(_distributed.rank(), size, processes) % len(rows)]
+    return rows[torch.arange(_distributed.rank(), size, processes, device="cpu") % len(rows)]
 
 
 def copy_loader(loader: DataLoader, **attributes: Any) -> DataLoader:
@@ -120,7 +121,16 @@ def row_numbers(batch: Batch, places: Tensor) -> Tensor:
     return batch.rows[places] if isinstance(batch.rows, Tensor) else batch.rows.start + places
 
 
-def rows_to_sample(*columns: Tensor) -> int:
-    """How many rows like these a sample may hold: fewer if they are wide."""
-    numbers = sum(math.prod(column.shape[1:]) for column in columns)
+def select(batch: Batch, rows: Tensor) -> Batch:
+    """Some rows of a batch. If x cannot be divided, as a graph cannot, the others get weight 0."""
+    y, weights = labels_of(batch), batch.weights
+    if is_divisible(batch.x, len(y)):
+        x, y, weights = (take_rows(part, rows) for part in (batch.x, y, weights))
+        return Batch(x, y, None, weights, row_numbers(batch, rows))
+    mask = rows.bincount(minlength=len(y)).double() * (len(y) / len(rows))
+    return batch._replace(weights=mask if weights is None else mask * weights)
+
+
+def rows_to_sample(numbers: int) -> int:
+    """How many rows of this many numbers a sample may hold."""
     return max(_FEWEST_SAMPLED, _SAMPLED_NUMBERS // numbers)

@@ -60,7 +60,9 @@ class IndexedEpochs(Epochs):
         return batch
 
     def in_memory(self) -> tuple[Nest, Tensor] | None:
-        return (self.reader.x, self.reader.y) if isinstance(self.reader, MemoryReader) else None
+        if isinstance(reader := self.reader, MemoryReader) and reader.divisible:
+            return reader.x, reader.y
+        return None
 
     def held_out(self) -> Iterator[Batch]:
         return self._read_own(self._indices[~self._kept[self._indices]])

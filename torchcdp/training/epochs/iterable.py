@@ -1,9 +1,11 @@
 """Epochs over rows that have no index, such as those of an IterableDataset.
 
 A first pass keeps a random few in memory as the hold-out. Later passes may come in any order, so
-they recognise those rows by their contents, and skip them.
+they recognise those rows by their contents, and skip them. Batches that cannot be divided, such as
+graphs, are held out as they are.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +17,7 @@ from torchcdp import _distributed
 from torchcdp._warnings import warn
 from torchcdp.inputs.errors import rows_from
 from torchcdp.inputs.hashes import digest, row_hashes
-from torchcdp.inputs.nests import leaves, row_counts, take_rows
+from torchcdp.inputs.nests import RowList, is_divisible, leaves
 from torchcdp.inputs.stream import Batch, Stream, labels_of
 from torchcdp.training.epochs import base
 from torchcdp.training.epochs.reservoir import Reservoir
@@ -47,6 +49,7 @@ class IterableEpochs(base.Epochs):
     def survey(self) -> Iterator[Batch]:
         seed = seed_from(self.seed, Part.HOLD_OUT)
         candidates, hashes = Reservoir(base.MOST_HELD, seed), Reservoir(_COUNTED_ROWS, seed)
+        undivided = Reservoir(base.MOST_HELD, seed)
         steps = rows = labels = self.batch_size = 0
         for batch in self._read(0):
             count = _count(batch)
@@ -54,8 +57,12 @@ class IterableEpochs(base.Epochs):
             labels += digest(batch.y, places=torch.ones(count, device="cpu"))
             self.batch_size = max(self.batch_size, count)
             if self._holds_out:
-                numbers = base.row_numbers(batch, torch.arange(count, device="cpu"))
-                candidates.add(_divisible(batch).x, batch.y, numbers, most=_rows_to_hold(batch))
+                most = min(base.MOST_HELD, _rows_to_hold(batch))
+                if _is_divisible(batch):
+                    numbers = base.row_numbers(batch, torch.arange(count, device="cpu"))
+                    candidates.add(batch.x, batch.y, numbers, most=most)
+                else:
+                    undivided.add(RowList([batch]), most=math.ceil(most / count))
                 hashes.add(*(torch.from_numpy(h.view(np.int64)) for h in _hashes(batch)))
             yield batch
         everyone = self._gather((steps, rows, labels))
@@ -65,7 +72,13 @@ class IterableEpochs(base.Epochs):
         self.surveys_overlap = len(set(everyone)) == 1
         if self._holds_out:
             candidates.size = min(candidates.size, base.held_count(rows))
-            self._hold(candidates, hashes)
+            undivided.size = min(undivided.size, math.ceil(base.HELD_SHARE * steps))
+            if steps == 1 and undivided.parts():
+                raise ValueError(
+                    "fit cannot hold out a loader's only batch; pass that batch itself as x, or "
+                    "pass validation="
+                )
+            self._hold(candidates, undivided, hashes)
 
     def probe(self) -> Batch:
         for batch in self._read(0):
@@ -77,17 +90,17 @@ class IterableEpochs(base.Epochs):
             return iter(self._held[_distributed.rank() :: _distributed.world_size()])
         return iter(self._held)
 
-    def _hold(self, sample: Reservoir, hashes: Reservoir) -> None:
+    def _hold(self, sample: Reservoir, undivided: Reservoir, hashes: Reservoir) -> None:
         """Keep the sampled rows, and the hashes by which later epochs recognise and skip them.
 
         One hash covers x and y. Augmentation changes that, so another covers the label alone, and
         is used if no other row has that label.
         """
         self._held = held = [
-            _take(Batch(x, y, None, None, numbers), rows)
+            base.select(Batch(x, y, None, None, numbers), rows)
             for x, y, numbers in sample.parts()
             for rows in torch.arange(len(y), device="cpu").split(self.batch_size)
-        ]
+        ] + [batch for (batches,) in undivided.parts() for batch in batches]
         rows, labels = (np.concatenate(part) for part in zip(*map(_hashes, held), strict=True))
         all_rows, all_labels = (column.numpy().view(np.uint64) for column in hashes.parts()[0])
         rare, unique = _copies(rows, all_rows) <= _FEW_COPIES, _copies(labels, all_labels) <= 1
@@ -111,7 +124,9 @@ class IterableEpochs(base.Epochs):
             # Batch normalisation cannot train on a lone row.
             if len(rows) >= (2 if self.batch_size > 2 else 1):
                 rows = base.local_rows(rows) if splits else rows
-                yield batch if len(rows) == _count(batch) and not splits else _take(batch, rows)
+                yield (
+                    batch if len(rows) == _count(batch) and not splits else base.select(batch, rows)
+                )
 
     def _check_found(self, found: int) -> None:
         if found < self._to_find / 2:
@@ -154,23 +169,16 @@ def _rows_to_hold(batch: Batch) -> int:
     return max(_FEWEST_HELD, _HELD_BYTES * _count(batch) // max(size, 1))
 
 
-def _divisible(batch: Batch) -> Batch:
-    if set(row_counts(batch.x)) != {_count(batch)}:
-        raise ValueError(
-            f"fit cannot take single rows out of a batch whose parts have {row_counts(batch.x)} "
-            "rows; pass validation=, and give each process its own shard"
-        )
-    return batch
-
-
-def _take(batch: Batch, rows: Tensor) -> Batch:
-    x, y = take_rows((_divisible(batch).x, batch.y), rows)
-    return Batch(x, y, None, None, base.row_numbers(batch, rows))
+def _is_divisible(batch: Batch) -> bool:
+    return is_divisible(batch.x, _count(batch))
 
 
 def _hashes(batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Of each row, and of its labels."""
-    return row_hashes((batch.x, batch.y), _count(batch)), row_hashes((batch.y,), _count(batch))
+    count, x = _count(batch), batch.x
+    if not _is_divisible(batch):  # A row is then known by its place among these very labels.
+        x = torch.arange(count, device="cpu") + digest(batch.y) % 2**62
+    return row_hashes({"x": x, "y": batch.y}, count), row_hashes((batch.y,), count)
 
 
 def _copies(values: np.ndarray, among: np.ndarray, is_sorted: bool = False) -> np.ndarray:

@@ -18,12 +18,12 @@ from torch.utils.data import (
 
 from torchcdp import _distributed
 from torchcdp.inputs.checks import check_lengths
-from torchcdp.inputs.errors import RowError
 from torchcdp.inputs.loaders import in_order
-from torchcdp.inputs.nests import join_rows, map_tensors, take_rows
+from torchcdp.inputs.nests import is_divisible, join_rows, map_tensors, take_rows
+from torchcdp.inputs.row_numbers import rows_at
 from torchcdp.inputs.rows import Rows
 from torchcdp.inputs.stream import Batch, Stream
-from torchcdp.training.epochs.base import announce_epoch, copy_loader
+from torchcdp.training.epochs.base import announce_epoch, copy_loader, select
 from torchcdp.training.epochs.seeds import Part, seeded
 
 _COLLECT_ROWS = 256
@@ -89,10 +89,12 @@ class MemoryReader(Reader):
         assert y is not None
         super().__init__(stream, len(y), weights, subjects)
         self.x, self.y = map_tensors(Tensor.detach, x), y
+        self.divisible = is_divisible(x, len(y))
+        self.batch_size = None if self.divisible else len(y)
 
     def read(self, batches: Iterable[Tensor], training: bool = False) -> Iterator[Batch]:
-        for rows in batches:
-            yield Batch(take_rows(self.x, rows), self.y[rows], None, self._weights_at(rows), rows)
+        everything = Batch(self.x, self.y, None, self.weights, slice(0, len(self.y)))
+        return (select(everything, rows) for rows in batches)
 
 
 class DatasetReader(Reader):
@@ -111,16 +113,14 @@ class DatasetReader(Reader):
         asked = loader.batch_sampler.place(batches)  # type: ignore[union-attr]
         for item in loader:
             rows = asked.popleft()
-            try:
+            with rows_at(rows):
                 part = self.stream.unpack(item)
                 batch = self.stream.batch(part)
-            except RowError as error:
-                if error.args[1] < len(rows):
-                    error.shift(int(rows[error.args[1]]) - error.args[1])
-                raise
             if self.weights is not None:
                 check_lengths(part.count, len(rows), "the batch's sample_weight")
-            yield batch._replace(weights=self._weights_at(rows), rows=rows)
+            # With a label on each node of a graph, a row is not an item of the Dataset.
+            numbers = rows if part.count == len(rows) else batch.rows
+            yield batch._replace(weights=self._weights_at(rows), rows=numbers)
 
 
 class LoaderReader(DatasetReader):

@@ -16,14 +16,20 @@ class Reservoir:
     def __init__(self, size: int, seed: int) -> None:
         self.size, self._generator = size, torch.Generator().manual_seed(seed)
         self._parts: list[tuple[Any, ...]] = []  # each has its keys first
-        self._limit, self._added, self._rows = 1.0, 0, 0  # counts are since the last trim
+        self.limit = 1.0  # the highest key that is kept, and so the share of rows
+        self._added = self._rows = 0  # since the last trim
 
-    def add(self, *columns: Any, most: int | None = None) -> None:
-        """Offer rows, counted by the last column. `most` lowers the size, as for large rows."""
+    def add(self, *columns: Any, most: int | None = None, share: float = 1.0) -> None:
+        """Offer rows, counted by the last column. `most` lowers the size, as for large rows.
+
+        The rows may themselves be a random `share` of those that they stand for.
+        """
         self.size = min(self.size, most or self.size)
         count = len(columns[-1])
-        keys = torch.rand(count, generator=self._generator, dtype=torch.float64, device="cpu")
-        if len(rows := (keys <= self._limit).nonzero()[:, 0]):
+        keys = (
+            torch.rand(count, generator=self._generator, dtype=torch.float64, device="cpu") * share
+        )
+        if len(rows := (keys <= self.limit).nonzero()[:, 0]):
             self._parts.append(take_rows((keys, *columns), rows))
             self._added, self._rows = self._added + 1, self._rows + len(rows)
         # Many small tensors that live long would keep the heap from reusing the batches' memory.
@@ -48,6 +54,6 @@ class Reservoir:
         self._parts, self._added, self._rows = list(map(join_rows, by_shape.values())), 0, 0
         keys: list[Tensor] = [part[0] for part in self._parts]
         if sum(map(len, keys)) > self.size:
-            self._limit = float(torch.cat(keys).kthvalue(self.size).values)
-            kept = ((part, (part[0] <= self._limit).nonzero()[:, 0]) for part in self._parts)
+            self.limit = float(torch.cat(keys).kthvalue(self.size).values)
+            kept = ((part, (part[0] <= self.limit).nonzero()[:, 0]) for part in self._parts)
             self._parts = [take_rows(part, rows) for part, rows in kept if len(rows)]

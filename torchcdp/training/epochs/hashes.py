@@ -1,1 +1,0 @@
-from torchcdp.inputs.hashes import digest  # noqa: F401
