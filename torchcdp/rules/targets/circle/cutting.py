@@ -13,8 +13,11 @@ from torch.nn.functional import pad
 
 from torchcdp._pieces import Dial
 from torchcdp.dp import BackendName, min_volume_sets
+from torchcdp.dp.chunks import map_chunks
 from torchcdp.dp.grids import sorted_rows
 from torchcdp.rules.targets.base import free_to_read
+
+_EDGE_BYTES = 192  # Working memory for each edge: folding makes some twenty float64 copies.
 
 
 def onto_circle(grid: Tensor, dial: Dial) -> Tensor:
@@ -64,9 +67,13 @@ def _recut(edges: Tensor, turn: float, count: int, k: int, backend: BackendName)
 
 def _replace_rows(edges: Tensor, chosen: Tensor, task: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply `task` to the chosen rows. Where picking them would cost a wait, it runs on all."""
+
+    def run(rows: Tensor) -> Tensor:
+        return map_chunks(lambda chunk: [task(chunk)], _EDGE_BYTES * rows.shape[1], rows)[0]
+
     if not free_to_read(chosen):
-        return task(edges).where(chosen[:, None], edges)
-    return edges.index_put((chosen,), task(edges[chosen])) if chosen.any() else edges
+        return run(edges).where(chosen[:, None], edges)
+    return edges.index_put((chosen,), run(edges[chosen])) if chosen.any() else edges
 
 
 def _start_at(edges: Tensor, first: Tensor, turn: float) -> Tensor:
