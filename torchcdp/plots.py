@@ -235,7 +235,7 @@ def image(
             f"sets must have shape (H, W), got {tuple(sets.shape)}; pick one row and one channel "
             "with sets[row, channel]"
         )
-    if np.shape(axes) != (needed := 2 if y is None else 3,):
+    if np.asarray(axes, object).shape != (needed := 2 if y is None else 3,):
         raise ValueError(f"axes must list {needed} axes, as from figure.subplots(1, {needed})")
     sets, shape = sets.to("cpu"), sets.shape[-2:]
     size, count = (part.detach().numpy().reshape(shape) for part in (sizes(sets, step), sets.count))

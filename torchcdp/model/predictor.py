@@ -115,7 +115,7 @@ class Predictor:
             rule_for: Callable[..., ChainRule] = kept.rule_for
         else:
             rule_for = cache(partial(new_rule, self.model))
-        rules = []
+        rules: list[ChainRule] = []
 
         def score(block: Block) -> list[Tensor]:
             rules[:] = [rule_for(block.grid_shape)]

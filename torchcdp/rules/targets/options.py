@@ -111,7 +111,8 @@ def choose_target(
         )
         bounded = enough & (seen.least >= 0)
         if period is not None:
-            bounded, coarse = False, period.is_integer() and period <= _WIDEST_LATTICE
+            bounded = np.array(False)
+            coarse = np.array(period.is_integer() and period <= _WIDEST_LATTICE)
         facts = bounded, seen.greatest <= 1, enough & seen.integral & coarse
     cases = np.stack(np.broadcast_arrays(range(len(all_bounds)), range(len(steps)), *facts), 1)
     distinct, index = np.unique(cases, axis=0, return_inverse=True)

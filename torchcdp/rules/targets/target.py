@@ -177,7 +177,8 @@ def by_outputs(
 
     Tensors, and the results, are `(B, outputs, ...)`. Every part gets other values as they are.
     """
-    results, order = [], []
+    results = []
+    order: list[int] = []
     for key, outputs in parts:
         results.append(task(key, *(v[:, outputs] if isinstance(v, Tensor) else v for v in values)))
         order += outputs  # type: ignore[arg-type]

@@ -67,7 +67,7 @@ class Circle(Space):
 
     def unroll(self, grid: Tensor, levels: GridLevels) -> Tensor:
         dial, rows = self._dial, grid.flatten(0, -2)
-        if levels.even:
+        if levels.levels is None or levels.even:
             rows = cut_at_widest(onto_circle(rows, dial), dial.turn)
             middle = (rows[:, (rows.shape[1] - 1) // 2] + rows[:, rows.shape[1] // 2])[:, None] / 2
         else:
@@ -159,6 +159,7 @@ class Circle(Space):
 
     def _neighbours(self, ticks: Tensor) -> tuple[Tensor, Tensor]:
         """The indices `(*,)` of the multiples below and above; equal where a tick counts as one."""
+        assert self.step is not None
         nearest = (ticks / self.step).round()
         least, greatest = self._span(nearest)
         return nearest - (ticks < least).double(), nearest + (ticks > greatest).double()
