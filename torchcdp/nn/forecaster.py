@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torchcdp import _distributed
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real
-from torchcdp.inputs.devices import for_float64, move
+from torchcdp.inputs.devices import constant, for_float64
 from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.inputs.precision import full_precision
 from torchcdp.inputs.schema import FrameUse
@@ -234,8 +234,7 @@ class Forecaster(nn.Module):
         return _scaled(grid, _for_outputs(self._scale_like(grid), shape), outputs)
 
     def _scale_like(self, like: Tensor) -> Tensor:
-        scale = torch.tensor(self.scale, dtype=torch.float64, device="cpu")
-        return move(scale, like.device)
+        return constant(self.scale or [], like.device, "float64")
 
     def _network(self) -> nn.Module:
         if self.net is None:
