@@ -3,5 +3,14 @@
 from torchcdp.nn.adapters import FromBins, FromGaussian, FromPoint
 from torchcdp.nn.base import Head
 from torchcdp.nn.heads import MixtureHead, QuantileHead
+from torchcdp.nn.pretrained.network import Pretrained
 
-__all__ = ["FromBins", "FromGaussian", "FromPoint", "Head", "MixtureHead", "QuantileHead"]
+__all__ = [
+    "FromBins",
+    "FromGaussian",
+    "FromPoint",
+    "Head",
+    "MixtureHead",
+    "Pretrained",
+    "QuantileHead",
+]
