@@ -304,7 +304,7 @@ def _a_parameter(distribution: Distribution) -> Tensor:
     """A tensor that tells the distribution's device and type."""
     for tensor in _tensors(distribution):
         return tensor
-    return torch.zeros(())
+    return torch.zeros((), device="cpu")
 
 
 def _tensors(distribution: Distribution) -> Iterator[Tensor]:

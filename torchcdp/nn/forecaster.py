@@ -216,7 +216,9 @@ class Forecaster(nn.Module):
         self.net = net if net is None or net is given else net.to(self.follows_device.device)
         self.is_default = kind == "default"
         levels = saved["levels"]
-        self.levels = None if levels is None else torch.tensor(levels, dtype=torch.float64)
+        self.levels = (
+            None if levels is None else torch.tensor(levels, dtype=torch.float64, device="cpu")
+        )
         self.scale = saved["scale"]
         self.grid_shape = saved["grid_shape"]
 
