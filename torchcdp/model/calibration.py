@@ -1,6 +1,7 @@
 """A calibration: its rule, its rows' scores, and everything that must stay as it was for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +15,9 @@ from torchcdp.calibrators.predictive import PredictiveSystem
 from torchcdp.calibrators.rows import ScoredRows
 from torchcdp.calibrators.split import SplitCalibrator
 from torchcdp.calibrators.ties import MASS_SLACK, Ties
+from torchcdp.diagnostics.downloads import Download
 from torchcdp.inputs.brief import brief
+from torchcdp.inputs.devices import is_capturing
 from torchcdp.inputs.errors import MissingGroupsError
 from torchcdp.rules.base import Thresholds, plain_if_shared
 from torchcdp.rules.chain import ChainRule
@@ -148,6 +151,36 @@ def options_in_force(model: "ConformalRegressor") -> dict[str, Any]:
 
 def valid_calibration(model: "ConformalRegressor", rows: int | None = 1) -> Calibration:
     """The model's calibration, if it still holds, for a call on this many rows (None: unknown)."""
+    calibration = _with_same_options(model)
+    if not torch.compiler.is_compiling():
+        _check_weights(calibration, model, rows)
+    return calibration
+
+
+@contextmanager
+def checked_calibration(model: "ConformalRegressor", rows: int | None = 1) -> Iterator[Calibration]:
+    """`valid_calibration`, around work that waits for the device anyway.
+
+    The sums of a GPU's weights travel meanwhile, and are compared at the end. While a CUDA graph
+    is being captured, only torch's record of writes is looked at.
+    """
+    calibration, network = _with_same_options(model), model.forecaster
+    if torch.compiler.is_compiling():
+        yield calibration
+    elif not calibration.checksums.on_device(network):
+        _check_weights(calibration, model, rows)
+        yield calibration
+    elif network.device is not None and is_capturing(network.device):
+        yield calibration
+    else:
+        sums, expected = calibration.checksums.probe(network, _is_thorough(rows))
+        copy = Download([sums])
+        yield calibration
+        if copy.arrays()[0].tolist() != expected:
+            _check_weights(calibration, model, None)
+
+
+def _with_same_options(model: "ConformalRegressor") -> Calibration:
     if (calibration := model.calibration) is None:
         first = "fit, then " if model.net is None else ""
         raise RuntimeError(
@@ -159,8 +192,13 @@ def valid_calibration(model: "ConformalRegressor", rows: int | None = 1) -> Cali
                 f"{name} changed from {brief(then)} to {brief(now)} after calibrate; "
                 "call calibrate again"
             )
-    if not torch.compiler.is_compiling():
-        thorough = rows is None or rows >= _THOROUGH_ROWS
-        if not calibration.checksums.match(model.forecaster, thorough):
-            raise RuntimeError(STALE)
     return calibration
+
+
+def _check_weights(calibration: Calibration, model: "ConformalRegressor", rows: int | None) -> None:
+    if not calibration.checksums.match(model.forecaster, _is_thorough(rows)):
+        raise RuntimeError(STALE)
+
+
+def _is_thorough(rows: int | None) -> bool:
+    return rows is None or rows >= _THOROUGH_ROWS

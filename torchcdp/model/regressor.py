@@ -23,7 +23,7 @@ from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Inputs, Labels, Probabilities, Values
 from torchcdp.model import saving
 from torchcdp.model.calibrating import calibrate
-from torchcdp.model.calibration import STALE, Calibration, valid_calibration
+from torchcdp.model.calibration import STALE, Calibration, checked_calibration, valid_calibration
 from torchcdp.model.choices import Choices
 from torchcdp.model.options import (
     NetworkOption,
@@ -273,8 +273,9 @@ class ConformalRegressor(nn.Module):
             return self.target.as_sets(*self.forward(x))
         alphas, many = check_levels(self.alpha if alpha is None else alpha, "alpha")
         run = Predictor(self, x, None, batch_size, groups=groups, weights=weights)
-        calibration, stream = run.calibration(), run.stream
-        sets = run.sets(calibration, calibration.thresholds(alphas, stream.groups, stream.weights))
+        with checked_calibration(self, run.stream.rows) as calibration:
+            thresholds = calibration.thresholds(alphas, run.stream.groups, run.stream.weights)
+            sets = run.sets(calibration, thresholds)
         return sets if many else sets[..., 0]
 
     def predict_at(
@@ -308,12 +309,13 @@ class ConformalRegressor(nn.Module):
         if y is not None:
             return self.loss(x, y)
         features, _ = one_batch(x, None, self.forecaster, self.schema)
-        calibration, forecast = valid_calibration(self), self.forecaster.forecast(features)
-        rule, grid = calibration.rule_for(forecast.shape[1:]), forecast.grid()
-        if torch.compiler.is_compiling() and calibration.checksums.full != []:
-            grid = require(calibration.checksums.match_in_graph(self.forecaster), STALE, grid)
-        with deferred_check(grid):
-            sets = rule.sets(grid, calibration.shared_thresholds, self.options["backend"])
+        with checked_calibration(self) as calibration:
+            forecast = self.forecaster.forecast(features)
+            rule, grid = calibration.rule_for(forecast.shape[1:]), forecast.grid()
+            if torch.compiler.is_compiling() and calibration.checksums.full != []:
+                grid = require(calibration.checksums.match_in_graph(self.forecaster), STALE, grid)
+            with deferred_check(grid):
+                sets = rule.sets(grid, calibration.shared_thresholds, self.options["backend"])
         shape, device = (*forecast.shape[:-1], rule.k), device_of(x)
         return move(sets.lower.view(shape), device), move(sets.upper.view(shape), device)
 

@@ -32,7 +32,8 @@ class Checksums:
     @classmethod
     def of(cls, module: nn.Module) -> Self:
         tensors = _saved_tensors(module)
-        return cls(checksums(tensors), int(_quick_checksum(tensors)), _Snapshot(module))
+        *full, quick = _read([*_sums(tensors), _quick_checksum(tensors)])
+        return cls(full, quick, _Snapshot(module, quick))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.to_json() | {"_verified": None}  # A copy of the model has other tensors.
@@ -57,6 +58,18 @@ class Checksums:
         self._verified = _Snapshot(module) if checksums(tensors) == self.full else None
         return self._verified is not None
 
+    def on_device(self, module: nn.Module) -> bool:
+        """Whether the module is on an accelerator, with no recorded write since it was read."""
+        return self._verified is not None and self._verified.untouched_on_device(module)
+
+    def probe(self, module: nn.Module, thorough: bool) -> tuple[Tensor, list[int]]:
+        """If `on_device`: sums that are left there, and the values with which it would `match`."""
+        assert self._verified is not None and self.full is not None
+        tensors = _saved_tensors(module)
+        if thorough and self._verified.sampled:
+            return _stacked(_sums(tensors)), self.full
+        return _quick_checksum(tensors)[None], self._verified.values
+
     def match_in_graph(self, module: nn.Module) -> Tensor:
         """The quick check alone, as a boolean tensor that a compiler can trace."""
         return _quick_checksum(_saved_tensors(module)) == (self.quick or 0)
@@ -65,26 +78,42 @@ class Checksums:
 class _Snapshot:
     """How a module's tensors stood when they were last read whole, for a cheap comparison."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, quick: int | None = None) -> None:
         tensors = _saved_tensors(module)
         self.sampled, self._versions = _is_large(tensors), _versions(module)
         # Arrays that share the tensors' memory can be summed with no copy and no call to torch.
         in_reach = all(t.is_cpu and not t.is_sparse and t.is_contiguous() for t in tensors)
         self._arrays = list(map(_as_array, _samples(tensors))) if in_reach else None
-        self._values = self._read(module)
+        self._on_device = not all(t.is_cpu for t in tensors)
+        self.values = self._read(module) if in_reach or quick is None else [quick]
 
     def holds(self, module: nn.Module) -> bool:
-        return _versions(module) == self._versions and self._read(module) == self._values
+        return _versions(module) == self._versions and self._read(module) == self.values
 
-    def _read(self, module: nn.Module) -> list[np.integer] | int:
+    def untouched_on_device(self, module: nn.Module) -> bool:
+        return self._on_device and _versions(module) == self._versions
+
+    def _read(self, module: nn.Module) -> list:
         if self._arrays is None:
-            return int(_quick_checksum(_saved_tensors(module)))
+            return [int(_quick_checksum(_saved_tensors(module)))]
         return [np.add.reduce(array) for array in self._arrays]
 
 
 def checksums(tensors: list[Tensor]) -> list[int]:
-    sums = [_sum_of_bits(_dense(tensor)) for tensor in tensors]
-    return torch.stack([part.to(sums[0].device) for part in sums]).tolist() if sums else []
+    return _read(_sums(tensors))
+
+
+def _sums(tensors: list[Tensor]) -> list[Tensor]:
+    return [_sum_of_bits(_dense(tensor)) for tensor in tensors]
+
+
+def _stacked(sums: list[Tensor]) -> Tensor:
+    return torch.stack([part.to(sums[0].device) for part in sums])
+
+
+def _read(sums: list[Tensor]) -> list[int]:
+    """With one wait for the device."""
+    return _stacked(sums).tolist() if sums else []
 
 
 def _saved_tensors(module: nn.Module) -> list[Tensor]:
