@@ -15,7 +15,7 @@ autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource"
 napoleon_use_param = napoleon_use_rtype = False
 
 MODULES = ["", ".nn", ".nn.backbones", ".training", ".metrics", ".plots", ".baselines", ".sklearn"]
-MODULES += [".data.tables", ".data.synthetic"]
+MODULES += [".integrations.transformers", ".data.tables", ".data.synthetic"]
 
 
 def reference_page(name):

@@ -13,6 +13,7 @@ PUBLIC = [
     "torchcdp.baselines",
     "torchcdp.data.synthetic",
     "torchcdp.data.tables",
+    "torchcdp.integrations.transformers",
     "torchcdp.metrics",
     "torchcdp.nn",
     "torchcdp.nn.backbones",

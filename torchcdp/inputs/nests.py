@@ -187,7 +187,7 @@ def _is_branch(value: Any) -> bool:
     for part in value:
         if part is not None:
             is_leaf = bool(getattr(part, "shape", ())) or is_opaque(part)
-            return is_leaf or isinstance(part, Mapping) or _is_branch(part)
+            return is_leaf or isinstance(part, (Mapping, RowList)) or _is_branch(part)
     return False
 
 

@@ -92,6 +92,8 @@ def as_source(x: Inputs, y: Labels, labelled: bool, raw: bool) -> Rows | Dataset
 
 def split_item(item: Any, label_key: str | None, labelled: bool, raw: bool = False) -> Rows:
     """Read a loader's item: `(x, y)`, `(x,)`, x alone, or something that holds the labels."""
+    if isinstance(item, list) and item and isinstance(item[0], str):
+        item = RowList(item)  # A batch of text, and not x with its labels.
     is_x = isinstance(item, RowList) or holds_key(item, label_key)
     parts = item if isinstance(item, list | tuple) and not is_x else (item,)
     if labelled and label_key is None and len(parts) != 2:

@@ -98,16 +98,14 @@ class Stream:
 
     @property
     def rows(self) -> int | None:
-        """The number of rows, if they are in memory and can be counted without the network."""
-        if not isinstance(self.source, Rows):
-            return None
-        return self.source.count if self.labelled or not _may_be_graphs(self.source) else None
+        """The number of rows, if they are in memory; see `Rows` for when that is a guess."""
+        return self.source.count if isinstance(self.source, Rows) else None
 
     @property
     def expected_rows(self) -> int:
         """A guess at the number of rows, or 0."""
         if isinstance(source := self.source, Rows):
-            return self.rows or 0
+            return source.count
         data = source.dataset if isinstance(source, DataLoader) else source
         return len(data) if isinstance(data, Sized) and not isinstance(data, IterableDataset) else 0
 
@@ -141,12 +139,9 @@ class Stream:
     def pair_with(self, name: str, length: int) -> None:
         """Promise that `name` has one value a row, to be found by `Batch.rows`."""
         check_order(self.source, name)
-        if self.rows is None:
-            self._lengths[name] = length
-        elif self.rows > length:
-            raise ValueError(_too_short(name, length))
-        else:
-            check_lengths(self.rows, length, name)
+        self._lengths[name] = length
+        if isinstance(self.source, Rows) and (self.labelled or not _may_be_graphs(self.source)):
+            self._check_lengths(self.source.count, done=True)
 
     def feeding(self, receiver: Receiver, schema: Schema, batch_size: int | None = None) -> Self:
         """The same rows, encoded by `schema`, and cast, sized and placed for `receiver`."""

@@ -18,13 +18,14 @@ from torchcdp.inputs.devices import move
 from torchcdp.inputs.groups import is_overlapping
 from torchcdp.inputs.nests import device_of
 from torchcdp.inputs.schema import Schema
-from torchcdp.inputs.stream import Stream, check_order, one_batch
+from torchcdp.inputs.stream import check_order, one_batch
 from torchcdp.inputs.traced import require
 from torchcdp.inputs.types import Inputs, Labels, Probabilities, Values
 from torchcdp.model import saving
 from torchcdp.model.calibrating import calibrate
 from torchcdp.model.calibration import STALE, Calibration, checked_calibration, valid_calibration
 from torchcdp.model.choices import Choices
+from torchcdp.model.fitting import fit
 from torchcdp.model.options import (
     NetworkOption,
     Option,
@@ -46,10 +47,8 @@ from torchcdp.rules.targets import (
 from torchcdp.sets import IntervalSet
 from torchcdp.storage import file
 from torchcdp.storage.state import load_plain_state, plain_state, pop_record, write_record
-from torchcdp.tabular.errors import fit_errors, for_fit, learns_errors
-from torchcdp.tabular.fitting import fit_default
-from torchcdp.tabular.trained import Predicts, Trained, as_module, calibrating
-from torchcdp.training import Settings, fitting
+from torchcdp.tabular.trained import Predicts, as_module, calibrating
+from torchcdp.training import Settings
 
 
 class ConformalRegressor(nn.Module):
@@ -183,17 +182,9 @@ class ConformalRegressor(nn.Module):
             FloatingPointError: If training diverges.
         """
         check_together(self.options)
-        training, use = Settings.from_keywords(settings), self.forecaster.frame_use
-        stream = Stream(x, y, labelled=True, raw=use == "raw")
-        forecaster, schema = for_fit(self.forecaster, stream)
-        stream, seen = stream.feeding(forecaster, schema), Seen(schema.encoding)
-        if (stream.is_table and use != "values") or (stream.rows and isinstance(self.net, Trained)):
-            with seen.learning("fit") as note:
-                for batch in stream:
-                    note(batch.x)
-        train = fit_errors if learns_errors(forecaster) else fitting.fit_own
-        train = fit_default if forecaster.is_default else train
-        fitted = fitting.fit(forecaster, stream, self.seed, training, train)
+        fitted, schema, seen = fit(
+            self.forecaster, x, y, self.seed, Settings.from_keywords(settings)
+        )
         self.forecaster, self.history = fitted.forecaster, fitted.history
         self.schema, self.seen, self.calibration = schema, seen, None
         self.choices, self.validation_volume = Choices(), None
@@ -240,10 +231,8 @@ class ConformalRegressor(nn.Module):
         earlier = run.calibration() if appends else None
         schema = self.schema.completed(stream.frame, stream.label_key, run.forecaster.frame_use)
         seen = Seen.from_json(self.seen.to_json(), schema.encoding)
-        stream.schema, run.watch = (
-            schema,
-            partial(seen.learning, "calibrate", True, stream.device, appends),
-        )
+        stream.schema = schema
+        run.watch = partial(seen.learning, "calibrate", True, stream.device, appends)
         with calibrating(self.net, appends):
             self.calibration, self.schema, self.seen = calibrate(run, earlier, window), schema, seen
         return self
