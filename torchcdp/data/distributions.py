@@ -52,7 +52,9 @@ class NormalMixture(Distribution):
         means: Tensor | Sequence[float],
         stds: Tensor | Sequence[float],
     ) -> None:
-        parts = (torch.as_tensor(v, dtype=torch.float64) for v in (weights, means, stds))
+        parts = (
+            torch.as_tensor(v, dtype=torch.float64, device="cpu") for v in (weights, means, stds)
+        )
         self.weights, self.means, self.stds = torch.broadcast_tensors(*parts)
 
     def cdf(self, y: Tensor) -> Tensor:
@@ -77,7 +79,7 @@ class ReluGaussian(Distribution):
     """
 
     def __init__(self, a: Sequence[float], w: Sequence[float], b: Sequence[float]) -> None:
-        outer, inner, bias = (torch.tensor(v, dtype=torch.float64) for v in (a, w, b))
+        outer, inner, bias = (torch.tensor(v, dtype=torch.float64, device="cpu") for v in (a, w, b))
         self.knots = torch.cat([-bias / inner, bias.new_tensor([-_TAIL, _TAIL])]).unique()
         middles = (self.knots[:-1] + self.knots[1:]) / 2
         active = (middles[:, None] * inner + bias > 0).double()

@@ -47,7 +47,9 @@ _LABEL_ONLY: dict[str, Distribution] = {
 
 
 def _romano_given(x: Tensor) -> Distribution:
-    counts = torch.arange(14, dtype=torch.float64)  # larger ones have probability below 1e-10
+    counts = torch.arange(
+        14, dtype=torch.float64, device="cpu"
+    )  # larger ones have probability below 1e-10
     rate = x.sin() ** 2 + 0.1
     poisson = torch.exp(counts * rate.log() - rate - torch.lgamma(counts + 1))
     noise = (0.03 * x).abs().clamp(min=1e-12).expand_as(poisson)
@@ -136,9 +138,11 @@ def optimal_volume(name: str, coverage: float, k: int) -> float:
         truth, cells = _LABEL_ONLY[name], 6000
     else:
         given, low, high, _ = _SUPERVISED[name]
-        midpoints = (torch.arange(60, dtype=torch.float64) + 0.5) / 60
+        midpoints = (torch.arange(60, dtype=torch.float64, device="cpu") + 0.5) / 60
         truth, cells = given(low + (high - low) * midpoints[:, None]), 500
-    levels = torch.linspace(0, 1, cells + 1, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
+    levels = torch.linspace(0, 1, cells + 1, dtype=torch.float64, device="cpu").clamp(
+        1e-9, 1 - 1e-9
+    )
     sets = min_volume_sets(truth.quantiles(levels), coverage, k, kind="quantiles")
     return float(sets.volume.mean())
 
