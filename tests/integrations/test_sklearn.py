@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -5,7 +7,9 @@ import pyarrow as pa
 import pytest
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -86,3 +90,31 @@ def test_folds_and_several_outputs_behind_a_one_hot_encoder():
     assert not (sets[:, 1].upper > 1).any()
     size = (sets[:, 0].count_points().mean() + sets[:, 1].volume.mean()) / 2
     assert negative_volume(pipeline, x) == pytest.approx(-size.item())
+
+
+@pytest.mark.filterwarnings("ignore:.*whole line", "ignore::torchcdp.DataWarning")
+@parametrize_with_checks([ConformalEstimator(estimator=Ridge(), epochs=1)])
+def test_estimator_checks_around_a_regressor(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("folds", [None, 2])
+def test_an_estimators_errors_are_learnt_out_of_fold(folds):
+    # One neighbour makes no error on its own rows, or on their subjects' other rows.
+    random = np.random.default_rng(0)
+    x = random.uniform(size=(700, 1))
+    y, subjects = 50 * x[:, 0] - 25 + random.normal(size=700), np.arange(400) // 2
+    given = KNeighborsRegressor(1)
+    fitted = ConformalEstimator(estimator=given, epochs=5, folds=folds)
+    fitted.fit(x[subjects], y[subjects], groups=subjects)
+    model = fitted.model_ if folds is None else fitted.model_._models[0]
+    spread = model.quantiles(x[200:], [0.05, 0.95]).diff().mean()
+    assert 0.75 < spread / (2 * 1.645) < 1.5
+    assert not hasattr(given, "n_samples_fit_")
+    assert (
+        fitted.estimator_.n_samples_fit_ == 280
+        if folds is None
+        else not hasattr(fitted, "estimator_")
+    )
+    again = pickle.loads(pickle.dumps(fitted))
+    assert again.predict_sets(x).tolist() == fitted.predict_sets(x).tolist()

@@ -32,6 +32,8 @@ from torchcdp.model import ConformalRegressor
 from torchcdp.rules.targets import BoundsOption, StepOption
 from torchcdp.sets import IntervalSet
 
+_OPTIONS = "k", "alpha", "objective", "backend", "bounds", "step", "period", "joint", "check_shift"
+
 
 class ConformalEstimator(RegressorMixin, BaseEstimator):
     """The default network or a regressor of your own, trained and calibrated in one `fit`.
@@ -41,7 +43,8 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
     or Arrow table, and may have missing cells.
 
     Args:
-        k, alpha, objective, backend, bounds, step, joint, check_shift: As for `ConformalRegressor`.
+        k, alpha, objective, backend, bounds, step, period, joint, check_shift: As for
+            `ConformalRegressor`.
         calibration_size: The share of the rows, drawn at random, that calibrates.
         epochs: As for `ConformalRegressor.fit`; None is automatic.
         device: Where to train and predict.
@@ -58,7 +61,6 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
     torch.Size([5, 2])
     """
 
-    estimator: Any = None  # For pickles from before this parameter.
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         joint: bool = False,
         check_shift: bool = True,
         estimator: Any = None,
+        period: float | None = None,
     ) -> None:
         self.k = k
         self.alpha = alpha
@@ -92,6 +95,7 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
         self.joint = joint
         self.check_shift = check_shift
         self.estimator = estimator
+        self.period = period
 
     @property
     def estimator_(self) -> Any:
@@ -121,8 +125,7 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
             check_lengths(len(labels), len(subjects), "groups")
 
         random = check_random_state(self.random_state)
-        names = "k", "alpha", "objective", "backend", "bounds", "step", "joint", "check_shift"
-        options = {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in _OPTIONS}
         options["seed"] = int(random.randint(2**31 - 1))
         options["net"] = None if self.estimator is None else CrossFitted(self.estimator)
         settings: dict[str, Any] = {"epochs": self.epochs, "progress": False}
