@@ -100,7 +100,7 @@ def test_x_arrives_as_given_and_the_file_knows_its_object(name, tmp_path):
 
     class Strict:
         def predict(self, given):
-            assert isinstance(given, type(x))
+            assert type(given) is type(x)
             return trained.predict(given)
 
     model = ConformalRegressor(Strict()).fit(x, y, **QUICK)

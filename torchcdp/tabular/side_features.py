@@ -1,6 +1,7 @@
 """What the default network can read of rows that were meant for another model."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -25,13 +26,15 @@ class SideFeatures(NamedTuple):
     @classmethod
     def infer(cls, x: Any) -> Self:
         """From training rows. Where they make no table, there are no features."""
-        from torchcdp.inputs.encoding import MAX_COLUMNS, Encoding
+        from torchcdp.inputs.encoding import MAX_COLUMNS, Encoding, LeftOutWarning
 
         try:
             if (width := math.prod(getattr(x, "shape", ())[1:])) > MAX_COLUMNS:
                 raise ValueError(f"it has {width:,} values a row, over {MAX_COLUMNS:,}")
             table = _as_table(x)
-            encoding = Encoding.infer(table) if is_frame(table) else None
+            # The object still reads a column that is left out here, so there is nothing to mend.
+            with warnings.catch_warnings(action="ignore", category=LeftOutWarning):
+                encoding = Encoding.infer(table) if is_frame(table) else None
         except (TypeError, ValueError) as error:
             warn(f"errors are learnt from the prediction alone, as x is no plain table: {error}")
             return cls(None, 0)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.errors import RowError
-from torchcdp.inputs.nests import row_counts
+from torchcdp.inputs.nests import RowList, row_counts
 from torchcdp.nn.adapters import FromPoint
 from torchcdp.nn.network import Network
 from torchcdp.tabular.network import TabularNet
@@ -130,7 +130,7 @@ class Trained(Network):
         if row_counts(x) == [0] and self._probe is not None:  # Most objects refuse no rows.
             predictions = np.array(self._probe.saved["predictions"])[:0]
         else:
-            predictions = self._predict(x)
+            predictions = self._predict(list(x) if isinstance(x, RowList) else x)
         if self._wants_probe:
             self._probe, self._wants_probe = Probe.of(self._predict, x), False
         if features is not None:
