@@ -61,7 +61,6 @@ class ConformalEstimator(RegressorMixin, BaseEstimator):
     torch.Size([5, 2])
     """
 
-
     def __init__(
         self,
         k: int | Literal["auto"] = 4,
