@@ -139,7 +139,8 @@ def split_labels(y: Values, seed: int) -> tuple[Tensor, Tensor, torch.Size]:
         )
     check_finite(y, "y")
     n = y.shape[-1]
-    order = torch.randperm(n, generator=torch.Generator().manual_seed(int(seed))).to(y.device)
+    generator = torch.Generator().manual_seed(int(seed))
+    order = torch.randperm(n, generator=generator, device="cpu").to(y.device)
     rows = y.reshape(-1, n)
     return rows[:, order[: n // 2]], rows[:, order[n // 2 :]], y.shape[:-1]
 
@@ -236,12 +237,12 @@ def _smoothed_grid(ordered: Tensor) -> Tensor:
     tied = pad(points.diff() == 0, (1, 1))
     radius = radius.masked_fill(tied[:, :-1] | tied[:, 1:], 0)
 
-    offsets = (2 * torch.arange(_COPIES).to(points) + 1) / _COPIES - 1
+    offsets = (2 * torch.arange(_COPIES, device="cpu").to(points) + 1) / _COPIES - 1
     copies = (points[..., None] + radius[..., None] * offsets).flatten(1).sort().values
     return _thin(copies, max(count, _FEWEST_CELLS + 1))
 
 
 def _thin(ordered: Tensor, count: int) -> Tensor:
     """`count` evenly spaced order statistics, from the least to the greatest."""
-    ranks = torch.linspace(0, ordered.shape[1] - 1, count, dtype=torch.float64).round().long()
-    return ordered[:, ranks.to(ordered.device)]
+    ranks = torch.linspace(0, ordered.shape[1] - 1, count, dtype=torch.float64, device="cpu")
+    return ordered[:, ranks.round().long().to(ordered.device)]

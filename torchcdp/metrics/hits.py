@@ -87,7 +87,9 @@ def effective_rows(found: Tensor, subjects: Any) -> float:
         names, numbers = as_groups(subjects, "subjects"), dict[Any, int]()
         if len(names) != len(found):
             raise ValueError(f"subjects must have shape ({len(found)},), got ({len(names)},)")
-        subject = torch.tensor([numbers.setdefault(name, len(numbers)) for name in names])
+        subject = torch.tensor(
+            [numbers.setdefault(name, len(numbers)) for name in names], device="cpu"
+        )
         labels, covered = subject.bincount(labels), subject.bincount(covered)
     # Kish's count holds if a subject's labels are all hit or all missed, which is the worst case.
     fewest = float(labels.sum() ** 2 / labels.square().sum())

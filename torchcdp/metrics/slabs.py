@@ -57,13 +57,14 @@ def worst_slab_coverage(
         raise ValueError(f"share={share} needs at least {math.ceil(4 / share)} rows, got {len(x)}")
 
     generator = torch.Generator().manual_seed(int(seed))
-    choose, measure = torch.randperm(len(x), generator=generator).tensor_split([len(x) // 4])
+    shuffled = torch.randperm(len(x), generator=generator, device="cpu")
+    choose, measure = shuffled.tensor_split([len(x) // 4])
     x = x.reshape(len(x), -1)
     spread = x[choose].std(0, correction=0)
     x = (x - x[choose].mean(0)) / torch.where(spread > 0, spread, torch.inf)
     # Projecting each distinct row once keeps equal rows exactly tied.
     distinct, row = x.unique(dim=0, return_inverse=True)
-    vectors = torch.randn(directions, x.shape[1], generator=generator, dtype=x.dtype)
+    vectors = torch.randn(directions, x.shape[1], generator=generator, dtype=x.dtype, device="cpu")
 
     lowest, inside = math.inf, measure
     for block in vectors.split(max(1, 2**21 // len(x))):
@@ -90,7 +91,7 @@ def _worst_run(position: Tensor, covered: Tensor, share: float) -> tuple[float, 
     splits_tie = torch.nn.functional.pad(position.diff() == 0, (1, 1))
     worst = (float(totals[0, -1]) / n, 0, 0, n - 1)
     while True:
-        excess = totals - worst[0] * torch.arange(n + 1, dtype=totals.dtype)
+        excess = totals - worst[0] * torch.arange(n + 1, dtype=totals.dtype, device="cpu")
         peak, start = excess.masked_fill(splits_tie, -torch.inf).cummax(1)
         sums = excess.masked_fill(splits_tie, torch.inf)[:, length:] - peak[:, : n + 1 - length]
         line, column = divmod(int(sums.argmin()), n + 1 - length)
