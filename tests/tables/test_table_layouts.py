@@ -31,6 +31,8 @@ LEFT_OUT = {
     "comment as wide": (SPACED.replace("1993", "# moved 2\n1993"), "the first on line 5"),
     "padded notes": (CSV + ",,\nSource: a port,,\n1997 is provisional,,\n", "lines 11 to 12"),
     "bare notes": (CSV + "\nFigures are rounded, and may not add up\n1,Revised\n", "11 to 12"),
+    "numbered notes": (CSV + "\n1,Not yet final,\n", "notes on line 11"),
+    "field types": ("# Gauge\nyear,x,y\n4s,5n,14n\n" + body(), "line 1 |on line 3"),
     "note as wide": (CSV + "Compiled by Ayr, Ely, and Rye\n", "notes on line 10"),
     "note between spaces": (SPACED + "* 1997 is provisional\n", "notes on line 10"),
     "note after a total": (CSV + "Total,1,2\nNotes\n", "totals row|notes on line 11"),

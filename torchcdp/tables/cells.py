@@ -64,21 +64,30 @@ def raw_bytes(cells: pa.Array) -> bytes:
     return b"".join(part.buffers()[2] or b"" for part in getattr(cells, "chunks", [cells]))
 
 
+def only_digits(cells: pa.Array) -> bool:
+    """Whether all characters lie from "," to "9", which NumPy finds quickly and with no copy."""
+    parts = (part.buffers()[2] or b"0" for part in getattr(cells, "chunks", [cells]))
+    codes = (np.frombuffer(part, np.uint8) for part in parts)
+    return all(ord(",") <= part.min() and part.max() <= ord("9") for part in codes)
+
+
 def is_blank(cells: pa.Array) -> np.ndarray:
     return np.asarray(pc.binary_length(pc.utf8_trim_whitespace(cells))) == 0
 
 
 def clean(cells: pa.Array, missing: Sequence[str]) -> pa.Array:
     """Trim the cells, compose their accents, and turn the marks of a missing value into nulls."""
-    others = raw_bytes(cells).translate(None, b"0123456789.,-")
-    if not (others or missing) and pc.min(pc.binary_length(cells)).as_py():
+    if not missing and only_digits(cells) and pc.min(pc.binary_length(cells)).as_py():
         return cells
-    if not others.isascii():
+    raw = raw_bytes(cells)
+    if not raw.isascii():
         cells = _normalize(pc.utf8_trim(cells, _SPACE + "\xa0\u200b\u202f\u3000"), "NFC")
-    elif any(space in others for space in _SPACE.encode()):
+    elif any(space in raw for space in _SPACE.encode()):
         cells = pc.ascii_trim(cells, _SPACE)
-    marked = np.asarray(pc.is_in(cells, pa.array([*MISSING, *missing])))
-    return nulled(cells, marked | matches(cells, f"^{SHEET_ERROR}$") if b"#" in others else marked)
+    words, marked = [*MISSING, *missing], np.zeros(len(cells), bool)
+    if (pc.min(pc.binary_length(cells)).as_py() or 0) <= max(len(word.encode()) for word in words):
+        marked = np.asarray(pc.is_in(cells, pa.array(words)))
+    return nulled(cells, marked | matches(cells, f"^{SHEET_ERROR}$") if b"#" in raw else marked)
 
 
 def read_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
@@ -177,7 +186,8 @@ def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
 
 def _cast(cells: pa.Array, kind: pa.DataType) -> np.ndarray:
     cells[:HEAD].cast(kind)
-    return np.require(np.asarray(cells.cast(kind)), requirements="W")
+    parts = getattr(cells, "chunks", None) or [compact(cells)]
+    return np.concatenate([np.asarray(part.cast(kind)) for part in parts])
 
 
 def _to_datetime(cells: pa.Array, spelling: str) -> np.ndarray:

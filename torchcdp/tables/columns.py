@@ -170,7 +170,7 @@ class ColumnProfile:
         )
 
     def _take_signs(self, cells: pa.Array, note: Note) -> Refusal:
-        raw = raw_bytes(cells)
+        raw = b"" if spellings.only_digits(cells) else raw_bytes(cells)
         if b"$" not in raw and b"%" not in raw and raw.isascii():
             return _ACCEPTED
         shares = {sign: pc.mean(pc.match_substring(cells, sign)).as_py() for sign in "$€£¥₹%"}
@@ -229,7 +229,7 @@ class ColumnProfile:
         or_text = ", or list the column in `text` if it holds categories" * self._complete
         if matches(words, r"\d").any():
             # Among a few whole numbers, a cell such as "4+" is one more label.
-            if self._complete and _are_labels(counts) and not matches(cells, r"\d[.,]\d").any():
+            if self._complete and _are_labels(counts) and not matches(cells, r"\d\W\d").any():
                 return ColumnProblem(f"{text}; correct it{or_text}", text=[self.name])
             if strays.sum() == counts.sum():
                 return self._unusable(f"{text}; correct it{or_text}")

@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.notices import quoted
-from torchcdp.tables.cells import SHEET_ERROR, is_blank, matches, raw_bytes
+from torchcdp.tables.cells import SHEET_ERROR, is_blank, matches, only_digits, raw_bytes
 from torchcdp.tables.footnotes import MAX_NOTES, count_notes
 from torchcdp.tables.header import HeaderLine, read_header
 from torchcdp.tables.source import Source
@@ -58,7 +58,8 @@ class DelimitedFile(Source):
                     self._warn(f"column {i + 1} has no name and is left out; it is column_{i + 1}")
             if held:  # More rows follow, so "Total" was an ordinary label.
                 yield held
-            totals += (is_total := matches(table[0], _TOTAL)).sum()
+            is_total = np.zeros(1, bool) if only_digits(table[0]) else matches(table[0], _TOTAL)
+            totals += is_total.sum()
             end = len(lines) - int(is_total[-1] and totals == 1)
             held = (lines[end:], [table[i][end:] for i in columns]) if end < len(lines) else None
             yield lines[:end], [table[i][:end] for i in columns]

@@ -15,17 +15,17 @@ _OPENING = re.compile(
 
 def count_notes(lines: list[str], header: Header) -> int:
     """How many of a file's last `lines` are notes. A row that only lacks values is not one."""
-    count, below = 0, None
+    count, words_below = 0, False
     for taken, line in enumerate(reversed(lines)):
         cells = next((cells for _, cells in filled_rows(line, 0, header.separator)), [])
-        if below and not cells:  # After an empty row, any words begin the notes.
+        if words_below and not cells:  # After an empty row, any words begin the notes.
             count = taken
         if cells and _is_row(cells, header):
             break
         filled = [cell.strip() for cell in cells if cell.strip()]
         text = line.strip() if header.separator == "spaces" else "".join(filled[:1])
-        below = _is_prose(text)
-        if _OPENING.match(text) or (below and (header.numeric[0] or len(cells) == 1)):
+        words_below = any(map(_is_prose, [text, *filled[1:2]]))  # The first may be its number.
+        if _OPENING.match(text) or (_is_prose(text) and (header.numeric[0] or len(cells) == 1)):
             count = taken + 1
     # With an odd number of quotes, these lines are the end of a cell that spans lines.
     return 0 if "".join(lines[len(lines) - count :]).count('"') % 2 else count

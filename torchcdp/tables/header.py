@@ -19,6 +19,7 @@ _SEPARATORS = ("\t", ";", "|", ",")  # On a tie the first wins: commas also occu
 _SAMPLE_LINES, _MAX_COMMENTS = 200, 5000
 _COMMENT = re.compile(rf'"?(?!#N/A|{SHEET_ERROR})(#|%|//)')
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
+_FIELD_TYPE = re.compile(r"\d+[sdn]")  # The US Geological Survey puts a row of these under names.
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 _DIGITS = re.compile(r"[-+\d.,; ]*\d")
 _NUMBER = r"[-+]?[\d.,]+([eE][-+]?\d+)?"
@@ -191,6 +192,8 @@ def _is_heading(row: Row, header: Header, rows: list[Row]) -> bool:
     filled, width = _filled(row[1]), len(header.names)
     if len(row[1]) != width:  # Between spaces, a column with no unit has no cell.
         return bool(filled) and all(map(_BRACKETED.fullmatch, filled.values()))
+    if header.marker and all(map(_FIELD_TYPE.fullmatch, row[1])):
+        return True
     over_values = [cell for i, cell in filled.items() if header.numeric[i]]
     if width == 1 or not any(header.numeric) or any(map(VALUE.fullmatch, over_values)):
         return False
@@ -198,7 +201,7 @@ def _is_heading(row: Row, header: Header, rows: list[Row]) -> bool:
         return False
     words = [cell for cell in over_values if not re.match(r"[-+<>~]?\.?\d", cell)]
     # One word among a row's labels is more likely to be a slip in its first row.
-    several = len(set(words)) > 1 or len(words) == len(filled) > 0
+    several = len(set(words)) > 1 or len(words) == sum(c != "-" for c in filled.values()) > 0
     return several or any(map(_BRACKETED.fullmatch, words)) or _repeats(header.names)
 
 

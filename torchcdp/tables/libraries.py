@@ -58,8 +58,8 @@ class LoadedTable(Source):
             if isinstance(table, pd.DataFrame):
                 table = pa.Table.from_pandas(table, preserve_index=False)
         except ImportError as error:
-            extra = "pip install 'torchcdp[formats]'"
-            raise ImportError(f"{path}: reading {kind} needs {error.name}: {extra}") from error
+            needs = f"needs {error.name}; install the extra torchcdp[formats]"
+            raise ImportError(f"{path}: reading {kind} {needs}") from error
         except Exception as error:  # Each library has its own errors for a damaged file.
             raise ValueError(f"it cannot be read as {kind}: {error}") from error
         self.names = [name for name in table.column_names if not name.startswith("__index_level_")]

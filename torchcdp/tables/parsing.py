@@ -1,6 +1,6 @@
 """Turning one table's cells into values: first survey every column, then parse."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,8 @@ class Parser:
         self, columns: dict[str, str], chunks: Iterable[Chunk], file: Source, complete: bool
     ) -> dict[str, Any]:
         """Settle how the `columns` (the file's name for each) are written; return conventions."""
+        # On small chunks, threads would mostly wait for Python's lock.
+        self._map: Callable = in_threads if complete else map
         like, profiles, problems = self._like, {}, {}
         for name in columns:
             # Alone in a new file, the time 10.05.12 would pass for a date.
@@ -59,7 +61,7 @@ class Parser:
             return name
 
         for places, chunk in chunks:
-            for name in in_threads(partial(add, places, chunk), list(profiles)):
+            for name in self._map(partial(add, places, chunk), list(profiles)):
                 if profiles[name].is_mixed:
                     warn(
                         f"column {quoted(name)} has many words, so its numbers count as categories"
@@ -117,7 +119,7 @@ class Parser:
         def of(name: str) -> Any:
             return self._values(name, chunk[columns[name]], columns[name] in text)
 
-        values = dict(zip(columns, in_threads(of, columns), strict=True))
+        values = dict(zip(columns, self._map(of, columns), strict=True))
         return pd.DataFrame(values, pd.RangeIndex(len(chunk)), copy=False)
 
     def _values(self, name: str, cells: pa.ChunkedArray, is_text: bool) -> Any:
