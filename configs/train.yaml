@@ -37,8 +37,8 @@ hydra:
 
         torchcdp-train data=table data.path=sales.csv data.target=price output_dir=out
 
-      Choices: data=romano|izbicki|table|custom, net=default|mlp|cnn, model=default|cross,
-      trainer=default|quick|thorough.
+      Choices: data=romano|izbicki|table|custom, net=default|mlp|cnn|pretrained,
+      model=default|cross, trainer=default|quick|thorough.
       Add data=table to --help to see its settings. Sweep with -m model.k=1,2,4.
 
       Settings, each changed with key=value:

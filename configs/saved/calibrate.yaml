@@ -8,6 +8,8 @@ data:
   _target_: null  # In place of input: a function that returns a Dataset or a DataLoader.
 output: ???  # The new model file.
 target: null  # null: the columns that the model was trained on.
+append: false  # true: the rows join the model's earlier calibration rows.
+window: null  # Keep only this many of the latest rows. The input's last row is the latest.
 
 # null: as the model was saved.
 alpha: null

@@ -1,7 +1,9 @@
 # The settings of ConformalRegressor.fit. null: fit's own choice.
 epochs: null
 batch_size: null
+accumulate: null  # The batches whose gradients add up to one update.
 lr: null
+backbone_lr: null  # For pretrained layers.
 weight_decay: null
 precision: null  # float32, bfloat16 or float16.
 validation: null  # A _target_ that returns rows to validate on, in place of a hold-out.
@@ -16,3 +18,4 @@ progress: null  # null: a bar on a terminal, and none in a log.
 effort: null
 width: null
 members: null
+text_encoder: null  # A pretrained model that embeds free-text columns, by hub name or folder.

@@ -1,3 +1,4 @@
+import shutil
 import sys
 from pathlib import Path
 
@@ -7,6 +8,8 @@ import pytest
 import torch
 from commands import SHOPS, call, holds, run, write_shops
 from omegaconf import OmegaConf
+from PIL import Image
+from tiny_models import image_folder, text_folder, texts_and_labels
 
 import torchcdp
 from torchcdp.cli.commands import calibrate, predict
@@ -48,6 +51,45 @@ def test_a_network_in_the_current_folder_is_served_only_when_its_config_is_named
     assert f"net={Path('out/config.yaml')}" in capsys.readouterr().err
     call(predict, *SERVE, "net=out/config.yaml")
     assert_served_as_tested()
+
+
+def test_a_pretrained_model_reads_a_column_of_text(tmp_path, capsys):
+    texts, y = texts_and_labels(100)
+    table = pd.DataFrame({"Title": [None, *texts[1:]], "shop": ["a", "b"] * 50, "y": y})
+    table.to_csv("shops (2).csv", index=False)
+    arguments = [*SHOPS[:2], "data.target=y", "net=pretrained", f"net.name={text_folder('bert')}"]
+    with pytest.raises(SystemExit, match="1"):
+        run(*arguments)
+    assert "net.column" in capsys.readouterr().err
+    results = run(*arguments, "net.column=title", "trainer.accumulate=2", "baselines=[]")
+    assert results["columns"] == {"Title": "text"}
+    shutil.rmtree("bert")
+    call(predict, *SERVE)
+    assert_served_as_tested()
+    call(calibrate, *SERVE, "output=new.safetensors")
+    assert len(torchcdp.load("new.safetensors").calibration_scores) == 100
+
+
+def test_image_paths_start_from_the_tables_folder_and_a_bad_one_names_its_row(capsys):
+    Path("photos").mkdir()
+    for i in range(60):
+        Image.new("L", (8, 8), 4 * i).save(f"photos/{i}.png")
+    table = pd.DataFrame({"file": [f"{i}.png" for i in range(60)], "y": np.arange(60) / 7})
+    table.to_csv("photos/t.csv", index=False)
+    arguments = ["data=table", "data.path=photos/t.csv", "data.target=y", "baselines=[]"]
+    arguments += ["net=pretrained", f"net.name={image_folder('resnet')}"]
+    assert run(*arguments)["columns"] == {"file": "image"}
+    call(predict, *SERVE, "input=photos/t.csv")
+    assert_served_as_tested()
+
+    Path("photos/41.png").write_text("broken")
+    with pytest.raises(SystemExit, match="1"):
+        run(*arguments)
+    assert "row 41 " in capsys.readouterr().err
+    Path("photos/41.png").unlink()
+    with pytest.raises(SystemExit, match="1"):
+        call(predict, *SERVE, "input=photos/t.csv")
+    assert "'41.png', which is no file, in row 41" in capsys.readouterr().err
 
 
 def test_a_dataset_is_split_and_its_test_rows_are_read_once():

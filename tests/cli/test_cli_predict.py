@@ -109,6 +109,21 @@ def test_calibrating_again_changes_the_threshold_alone(fitted, tmp_path, monkeyp
     np.testing.assert_allclose(sets.numpy(), expected.predict(new).numpy(), rtol=1e-6)
 
 
+def test_new_rows_join_the_latest_of_the_earlier_ones(fitted, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    new = pd.DataFrame({"area": np.arange(600.0, 1900, 65), "zip": "01", "sold": "2024-02-01"})
+    new.assign(y=new.area + 480).to_csv("new.csv", index=False)
+    files = [f"model={fitted / 'plain.safetensors'}", "input=new.csv", "output=new.safetensors"]
+    call(calibrate, *files, "target=y", "append=true", "window=50")
+    assert "on 50 rows, 20 of them new" in capsys.readouterr().out
+    old = torchcdp.load(fitted / "plain.safetensors")
+    expected = np.append(old.calibration_scores[-30:], old.score(new, new.area + 480))
+    np.testing.assert_allclose(torchcdp.load("new.safetensors").calibration_scores, expected, 1e-5)
+    with pytest.raises(SystemExit, match="1"):
+        call(calibrate, *files, "target=y", "append=true", "k=1")
+    assert "scored with k=2" in capsys.readouterr().err
+
+
 def test_groups(run, capsys):
     with pytest.raises(SystemExit):
         run(MESSY, model="groups")

@@ -94,6 +94,24 @@ def test_bounds_and_a_step_hold_for_the_baselines_too(shops):
     assert results["baselines"]["split"]["mean_volume"] <= 1
 
 
+def test_bearings_near_north_get_one_short_arc(shops):
+    bearings = np.random.default_rng(0).normal(0, 10, 205) % 360
+    shops.assign(Sold=bearings).to_csv("shops (2).csv", index=False)
+    results = run(*SHOPS, "model.period=360", "model.k=1", "trainer.epochs=10", picture=True)
+    assert results["period"] == 360 and Path("out/report.png").exists()
+    for method in results, results["no_features"], results["baselines"]["cqr"]:
+        assert method["mean_volume"] < 90 and method["coverage"] > 0.7
+    rows = pd.read_csv("out/predictions.csv")
+    assert rows.lower_1.between(0, 360).all() and (rows.upper_1 > 360).all()
+    assert list(rows.covered) == list(holds(rows, rows.target) | holds(rows, rows.target + 360))
+    error = np.degrees(np.angle(np.exp(1j * np.radians(rows["median"] - rows.target))))
+    assert results["median_error"] == pytest.approx(np.abs(error).mean())
+
+    call(predict, "model=out/model.safetensors", "input=shops (2).csv", "output=sets.csv")
+    written = pd.read_csv("sets.csv").iloc[rows.row].reset_index(drop=True)
+    pd.testing.assert_frame_equal(written, rows[written.columns], atol=1e-3)
+
+
 def test_the_worst_segment_is_where_the_labels_moved(shops, capsys):
     late = (shops.index >= 100) & (shops.region == "Ayr")
     shops.assign(Sold=shops.Sold + 50 * late).to_csv("shops (2).csv", index=False)
@@ -105,15 +123,16 @@ def test_the_worst_segment_is_where_the_labels_moved(shops, capsys):
 
 
 def test_time_order_and_automatic_k(shops, capsys):
-    shops["Sold"] = shops.price + 100 * (np.arange(205) % 2)  # Two far modes need two intervals.
+    shops["Sold"] = 20 * shops.price + 500 * (np.arange(205) % 2)  # Two modes need two intervals.
     shops.to_csv("shops (2).csv", index=False)
-    results = run(*SHOPS, "split.time=day", "model.k=auto", "trainer.epochs=20")
+    results = run(*SHOPS, "split.time=day", "trainer.epochs=20")
     (warning,) = capsys.readouterr().err.splitlines()
     assert "'day'" in warning and " of 41 rows" in warning  # The test rows, each counted once.
     latest = shops.sort_values("day")[-41:]
     assert list(pd.read_csv("out/predictions.csv").row) == list(latest.index)
     model = torchcdp.load("out/model.safetensors")
     assert results["k"] == model.k >= 2
+    assert OmegaConf.load("out/config.yaml").model.k == "auto"  # As on any table.
     model.check_shift = False
     online = torchcdp.OnlineCalibrator(model).replay(latest, latest.Sold)
     assert results["online"]["coverage"] == online.contains(latest.Sold).double().mean()

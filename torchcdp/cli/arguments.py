@@ -9,9 +9,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import OverrideParseException
 
 _PATH_OR_NAME = re.compile(
-    r"(\+{0,2}(?:data\.(?:path|target|group|sheet)|split\.(?:time|by)|trainer\.tensorboard"
-    r"|net\.(?:name|column)"
-    r"|hydra\.(?:run|sweep)\.dir|output_dir|model|net|input|output|target|group|sheet))=([^'\"].*)"
+    r"(\+{0,2}(?:data\.(?:path|target|group|sheet)|split\.(?:time|by)|net\.(?:name|column)"
+    r"|trainer\.(?:tensorboard|text_encoder)|hydra\.(?:run|sweep)\.dir"
+    r"|output_dir|model|net|input|output|target|group|sheet))=([^'\"].*)"
 )
 # Outside quotes, Hydra drops a backslash that stands before one of these characters.
 _ESCAPE = re.compile(r"\\[\\()\[\]{}:=, \t]")

@@ -8,16 +8,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor, nn
 
+from torchcdp.cli.arguments import names
 from torchcdp.cli.data.rows import LabelledRows, Parts
 from torchcdp.cli.data.torch_data import HeldBatches
 from torchcdp.cross import CrossConformalRegressor
 from torchcdp.inputs.encoding import Encoding
+from torchcdp.inputs.names import match_names
+from torchcdp.inputs.notices import listed, quoted
 from torchcdp.model import ConformalRegressor
-from torchcdp.nn import backbones
+from torchcdp.nn import Pretrained, backbones
 
 Model = ConformalRegressor | CrossConformalRegressor
 
@@ -44,6 +48,8 @@ def build_model(cfg: DictConfig, parts: Parts, target: str | None = None) -> Mod
     for key in ("in_features", "in_channels", "outputs"):
         if cfg.net.get(key) == "auto":
             cfg.net[key] = _size(key, parts)
+    if "column" in cfg.net and isinstance(parts.train, LabelledRows):
+        cfg.net.column = _text_columns(names(cfg.net.column), parts.train.x)
     model = build(settings, _partial_=True)(net=build(cfg.net))
     arguments: Any = OmegaConf.to_container(cfg.net, resolve=True)
     module, _, name = arguments.pop("_target_").rpartition(".")
@@ -60,9 +66,29 @@ def bundled_network(metadata: dict[str, Any]) -> nn.Module | None:
     return _BUNDLED[described["name"]](**described["arguments"])
 
 
+def feature_types(model: Model) -> dict[str, str]:
+    """The kind of each column that the model reads. A pretrained network names its own."""
+    net = next((module for module in model.modules() if isinstance(module, Pretrained)), None)
+    if model.column_types is not None or net is None:
+        return model.column_types or {}
+    return dict.fromkeys(net.columns, "text" if net.encoder.input_name == "input_ids" else "image")
+
+
 def grouped(groups: np.ndarray | None) -> dict[str, Any]:
     """The keyword for `predict`, which a cross-conformal model does not take."""
     return {} if groups is None else {"groups": groups}
+
+
+def _text_columns(wanted: list[str], x: pd.DataFrame) -> list[str]:
+    """The table's spelling of `net.column`, or else its only column of text."""
+    texts = list(x.select_dtypes("category"))
+    chosen = [texts[i] for places in match_names(wanted, texts).values() for i in places]
+    if len(chosen := chosen if wanted else texts) != (len(wanted) or 1):
+        raise ValueError(
+            "set net.column to the feature that holds the texts or image paths; the features of "
+            f"text are: {listed(map(quoted, texts)) or 'none'}"
+        )
+    return chosen
 
 
 def _size(key: str, parts: Parts) -> int:

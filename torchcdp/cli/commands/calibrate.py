@@ -29,7 +29,7 @@ def main() -> None:
 
 
 def calibrate(cfg: DictConfig) -> None:
-    """Write the model `cfg.model` to `cfg.output`, with a threshold from the new rows alone."""
+    """Write the model `cfg.model` to `cfg.output`, with a threshold from the new rows."""
     require(cfg)
     if processes.under_torchrun():
         raise ValueError("torchcdp-calibrate runs as one process; start it without torchrun")
@@ -38,6 +38,8 @@ def calibrate(cfg: DictConfig) -> None:
     output, model = output_path(cfg), open_model(cfg)
     if not model.needs_calibration:
         raise ValueError("a cross-conformal model is calibrated as it trains; train it again")
+    if cfg.append:
+        _check_append(cfg, model)
     model.to(processes.choose_device(cfg.device))
     rows = hold(build(cfg.data), cfg.data._target_) if cfg.input is None else _read(cfg, model)
 
@@ -52,8 +54,24 @@ def calibrate(cfg: DictConfig) -> None:
     for name in _SETTINGS:
         if cfg[name] is not None:
             setattr(model, name, cfg[name])
-    model.calibrate(*rows.labelled, groups=rows.role("group")).save(output)
-    say(f"{before}Calibrated on {len(rows):,} rows for {1 - model.alpha:g}, and wrote {output}")
+    kept = {"append": cfg.append, "window": cfg.window}
+    with rows.numbered():
+        model.calibrate(*rows.labelled, groups=rows.role("group"), **kept).save(output)
+    total = len(model.calibration_scores) if cfg.append or cfg.window else len(rows)
+    new = f", {min(len(rows), total):,} of them new," * cfg.append
+    say(f"{before}Calibrated on {total:,} rows{new} for {1 - model.alpha:g}, and wrote {output}")
+
+
+def _check_append(cfg: DictConfig, model: ConformalRegressor) -> None:
+    """The new rows must be scored, and grouped, as the earlier ones were."""
+    for name in _SETTINGS:
+        if cfg[name] not in (None, getattr(model, name)):
+            raise ValueError(
+                f"the earlier rows were scored with {name}={getattr(model, name)}, so "
+                "append=true cannot change it; leave out one of the two"
+            )
+    if cfg.group is None:
+        cfg.group = model.metadata.get("group")
 
 
 def _read(cfg: DictConfig, model: ConformalRegressor) -> LabelledRows:

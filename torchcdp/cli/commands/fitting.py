@@ -44,7 +44,8 @@ def fit(
     settings = {key: value for key, value in settings.items() if value is not None}
     settings |= {"checkpoint": checkpoint, "keep_checkpoint": True}
     # Of the parallel jobs that share a network, one trains while the others wait for it.
-    with nullcontext() if sweep is None else FileLock(checkpoint.with_suffix(".lock")):
+    lock = nullcontext() if sweep is None else FileLock(checkpoint.with_suffix(".lock"))
+    with lock, rows.numbered():
         model.fit(*rows.labelled, **settings)
 
 

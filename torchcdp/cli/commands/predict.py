@@ -21,6 +21,7 @@ from torchcdp.cli.reporting.folders import staged
 from torchcdp.cli.reporting.outputs import with_sets
 from torchcdp.diagnostics import shift
 from torchcdp.inputs.checks import check_alpha
+from torchcdp.inputs.row_numbers import rows_at
 from torchcdp.sets import IntervalSet
 from torchcdp.tables.writing import write_table
 
@@ -71,11 +72,12 @@ def _predict_shared(
     """Predict a share of the rows in each process, and give all of them every set and median."""
     mine = values.iloc[processes.shard(len(values))]
     groups = None if rows.group is None else group_labels(mine[rows.group])
-    x = model.precompute(mine[rows.features])
+    with rows_at(mine.index):
+        x = model.precompute(mine[rows.features])
     sets = model.predict(x, alpha, **grouped(groups))
     results = (sets.lower, sets.upper, model.median(x))
     lower, upper, median = (gather_rows(result.cpu()) for result in results)
-    return IntervalSet(lower, upper), median.numpy()
+    return IntervalSet(lower, upper, sets.period), median.numpy()
 
 
 def _targets(model: Model, median: np.ndarray) -> list[str]:

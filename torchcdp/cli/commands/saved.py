@@ -10,7 +10,8 @@ from torch import nn
 
 from torchcdp._loading import load
 from torchcdp.cli.arguments import names
-from torchcdp.cli.models import Model, build, bundled_network
+from torchcdp.cli.data.images import with_full_paths
+from torchcdp.cli.models import Model, build, bundled_network, feature_types
 from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.storage.file import read_metadata
 from torchcdp.tables.reading import LAYOUT_OPTIONS, Table
@@ -49,7 +50,7 @@ class NewRows:
     """
 
     def __init__(self, cfg: DictConfig, model: Model, others: Sequence[str] = ()) -> None:
-        if (types := model.column_types) is None:
+        if not (types := feature_types(model)) and model.column_types is None:
             raise ValueError(f"{cfg.model} has no column names to match; fit it on a DataFrame")
         options: Any = OmegaConf.to_container(
             OmegaConf.masked_copy(cfg, _TABLE_OPTIONS), resolve=True
@@ -62,14 +63,19 @@ class NewRows:
             found = self.table.find(cfg.group)
             self.group = spelling.get(found, found)
         self._columns = list(dict.fromkeys([*self.features, *names(self.group), *others]))
-        self._text = [name for name in types if "text" in types[name]] + names(self.group)
+        words = [name for name in types if types[name] not in ("number", "date", "time")]
+        self._types, self._text = types, words + names(self.group)
 
     def chunks(self, ids: Sequence[str] = ()) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         """The values and the untouched `ids`. A table with no rows gives one empty chunk."""
         ids = list(dict.fromkeys(map(self.table.find, ids)))
         chunks = self.table.chunks(self._columns, text=self._text, verbatim=ids, detect_text=False)
-        yield next(chunks, (pd.DataFrame(columns=self._columns), pd.DataFrame(columns=ids)))
-        yield from chunks
+        done = 0
+        for values, copies in chunks:
+            values.index = pd.RangeIndex(done, done := done + len(values))  # For errors to name.
+            yield with_full_paths(values, self._types, self.table.path), copies
+        if not done:
+            yield pd.DataFrame(columns=self._columns), pd.DataFrame(columns=ids)
 
 
 def _own_network(path: Path) -> nn.Module:

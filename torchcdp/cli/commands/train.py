@@ -5,8 +5,9 @@ import os
 import random
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -21,10 +22,11 @@ from torchcdp.cli.commands.fitting import fit, how_to_resume, remove_checkpoints
 from torchcdp.cli.commands.running import require, run_command, sweep_folder
 from torchcdp.cli.commands.sweep import summarized
 from torchcdp.cli.console import optional_picture, plain_errors, say
+from torchcdp.cli.data.images import with_full_paths
 from torchcdp.cli.data.rows import LabelledRows, Parts
 from torchcdp.cli.data.splitting import Splitter, with_duplicates
 from torchcdp.cli.data.torch_data import torch_parts
-from torchcdp.cli.models import Model, build, build_model
+from torchcdp.cli.models import Model, build, build_model, feature_types
 from torchcdp.cli.reporting.figures import Figures, measure
 from torchcdp.cli.reporting.folders import RUN_FILES, check_replaceable, replacing
 from torchcdp.cli.reporting.outputs import predictions, write_json
@@ -85,6 +87,9 @@ def train(cfg: DictConfig, sweep: Path | None = None) -> Figures:
         seed(cfg.seed % 2**32)
     parts = _load(cfg)
     model, plain = _models(cfg, parts)
+    if "image" in (types := feature_types(model)).values():
+        table, rows = Path(str(cfg.data.get("path"))).expanduser(), cast(list[LabelledRows], parts)
+        parts = Parts(*(replace(one, x=with_full_paths(one.x, types, table)) for one in rows))
 
     with processes.process_group(device):
         first = rank() == 0
@@ -99,7 +104,8 @@ def train(cfg: DictConfig, sweep: Path | None = None) -> Figures:
             fit(plain.to(device), parts.train, cfg, sweep)
         if plain is model:
             mine = parts.calibration.my_share()
-            plain.calibrate(*mine.labelled, groups=mine.role("group"))
+            with mine.numbered():
+                plain.calibrate(*mine.labelled, groups=mine.role("group"))
         else:
             assert isinstance(parts.train, LabelledRows)
             fit(model.to(device), parts.train + parts.calibration, cfg, sweep)
@@ -132,7 +138,9 @@ def _check(cfg: DictConfig) -> None:
 def _load(cfg: DictConfig) -> Parts:
     split = Splitter(cfg.split.calibration, cfg.split.test, bool(cfg.split.time), cfg.seed)
     given = {role: OmegaConf.select(cfg, key) for role, key in _ROLES.items()}
-    columns = {role: str(name) for role, name in given.items() if not isinstance(name, bool | None)}
+    columns: Any = {k: str(name) for k, name in given.items() if not isinstance(name, bool | None)}
+    if "text" in cfg.data and (texts := names(OmegaConf.select(cfg, "net.column"))):
+        columns["text"] = names(cfg.data.text) + texts  # Whatever their cells look like.
     data = build(cfg.data, **columns)
     if isinstance(data, LabelledRows):
         return split.parts(with_duplicates(data, cfg.split.get("group_duplicates")))
@@ -168,11 +176,14 @@ def _online_options(cfg: DictConfig, model: Model, parts: Parts) -> dict[str, An
 
 
 def _save(cfg: DictConfig, model: Model, parts: Parts, trial: Trial) -> Figures:
-    columns = model.column_types or {}
-    results = measure(trial, list(columns)) | {
+    # A pretrained network's texts or images make no segments, but the table's other columns do.
+    columns = feature_types(model)
+    segments = model.column_types or [name for name in parts.test.x if name not in columns]
+    results = measure(trial, [name for name in segments if columns.get(name) != "free text"]) | {
         "alpha": model.alpha,
         "k": model.k,
         "step": model.step,
+        "period": model.period,
         "validation_volume": model.validation_volume,
         "rows": parts.sizes() | {"without_target": parts.test.rows_without_target},
         "columns": columns,
@@ -191,6 +202,8 @@ def _show(cfg: DictConfig, trial: Trial, results: Figures) -> None:
     title = f"{trial.test.name}: {wanted}, k = {results['k']}{chosen}"
     with optional_picture("report.png"), replacing(Path(cfg.output_dir), ["report.png"]) as scratch:
         draw_report(scratch / "report.png", title, trial, results)
+    if trial.period is not None:
+        title += f"\nSets are arcs of a circle: one that crosses 0 ends above {trial.period:g}."
     if "folds" in cfg.model:
         title += (
             "\nCross-conformal: all but the test rows trained and calibrated, for a guarantee of "

@@ -1,5 +1,6 @@
 """The labelled rows of a run, and the three parts into which they are split."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +9,7 @@ import pandas as pd
 from torch.utils.data import DataLoader, Dataset
 
 from torchcdp.cli.processes import shard
+from torchcdp.inputs.row_numbers import rows_at
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class LabelledRows:
     def role(self, name: str) -> np.ndarray | None:
         return self.roles[name].to_numpy() if name in self.roles else None
 
+    def numbered(self) -> AbstractContextManager[None]:
+        """Inside, an error about one of these rows gives its position in the source."""
+        return rows_at(self.x.index)
+
     def of_target(self, index: int) -> Self:
         return replace(self, targets=[self.targets[index]], y=self.y[:, index])
 
@@ -76,6 +82,9 @@ class TrainingSource:
 
     def role(self, name: str) -> None:
         return None
+
+    def numbered(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
 
 class Parts(NamedTuple):

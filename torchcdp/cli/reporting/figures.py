@@ -22,6 +22,8 @@ def measure(trial: Trial, columns: list[str]) -> Figures:
     methods = {name: _of_method(trial, sets) for name, sets in trial.sets.items()}
     results = methods.pop(OURS)
     error = np.abs(trial.median - test.y)
+    if trial.period is not None:  # The shorter way round.
+        error = np.minimum(error % trial.period, -error % trial.period)
     results["median_error"] = float(np.nanmean(error))
     segments = []
     for index, (name, sets, rows) in enumerate(each_target(trial.sets[OURS], test)):

@@ -56,7 +56,9 @@ def _draw_sets(
         target, shown[name], test = list(each_target(trial.sets[name], trial.test))[index]
     median = by_target(trial.median)[index][~np.isnan(by_target(trial.test.y)[index])]
     rows, position, label = _layout(test, median, shown[OURS])
-    limits = _limits([sets[rows] for sets in shown.values()], test.y[rows])
+    limits = None  # A circle is drawn whole.
+    if trial.period is None:
+        limits = _limits([sets[rows] for sets in shown.values()], test.y[rows])
     for ax, name in zip(top.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         plots.bands(ax, shown[name][rows], position, test.y[rows], ylim=limits, color=colours[name])
         figures = by_method(results)[name]

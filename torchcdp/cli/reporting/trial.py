@@ -43,6 +43,10 @@ class Trial:
     curves: dict[str, IntervalSet]
 
     @property
+    def period(self) -> float | None:
+        return self.sets[OURS].period
+
+    @property
     def step(self) -> float | None:
         """The step that all targets share, if there is one."""
         return self.steps[0] if len(set(self.steps)) == 1 else None
@@ -64,7 +68,8 @@ def run_trial(
     alphas = sorted({*_CURVE_ALPHAS, model.alpha})
     sample = slice(None, None, math.ceil(len(test) / _CURVE_ROWS))
     spaces = [model.target[index] for index in range(len(test.targets))]
-    x = model.precompute(test.inputs)
+    with test.numbered():
+        x = model.precompute(test.inputs)
     sets = {OURS: model.predict(x, **grouped(groups))}
     if plain is not None and baselines:
         plain.check_shift, checking = False, plain.check_shift  # These rows were checked before.
@@ -107,10 +112,11 @@ def _without_features(model: Model, parts: Parts, spaces: list[Space]) -> Interv
     for labels, space in zip(by_target(y), spaces, strict=True):
         observed = labels[~np.isnan(labels)]
         if len(observed) < 2:
-            one = IntervalSet(torch.tensor([-math.inf]), torch.tensor([math.inf]))
+            line = torch.tensor([[-math.inf], [math.inf]], device="cpu")
+            one = IntervalSet.union(line[0], line[1], space.period)
         else:
-            options: Any = {"bounds": space.bounds, "step": space.step}
+            options: Any = {"bounds": space.bounds, "step": space.step, "period": space.period}
             one = conformal_set(observed, int(model.k), alpha, model.seed, **options)
-        ends = (end.double().expand(len(parts.test), -1) for end in (one.lower, one.upper))
-        outputs.append(IntervalSet(*ends))
+        lower, upper = (end.double().expand(len(parts.test), -1) for end in (one.lower, one.upper))
+        outputs.append(IntervalSet(lower, upper, space.period))
     return stack_sets(outputs, 1) if len(outputs) > 1 else outputs[0]
