@@ -32,7 +32,8 @@ def is_dataset(x: Any) -> bool:
 
 def in_order(dataset: Any, batch_size: int) -> DataLoader:
     # A loader draws a seed from its generator, which would otherwise be the global one.
-    return DataLoader(dataset, batch_size, collate_fn=collate, generator=torch.Generator())
+    generator = torch.Generator(torch.get_default_device())
+    return DataLoader(dataset, batch_size, collate_fn=collate, generator=generator)
 
 
 def collate(rows: list) -> Any:
