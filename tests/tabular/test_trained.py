@@ -204,6 +204,14 @@ def torch_line(errors="learned"):
     return nn.Sequential(layer, nn.Dropout(0.5), FromPoint(errors))
 
 
+@pytest.mark.parametrize("make", [Line, torch_line])
+def test_calibrating_on_the_rows_of_fit_warns(make):
+    x, y = rows(200)
+    model = ConformalRegressor(make()).fit(x, y, **QUICK)
+    with pytest.warns(torchcdp.DataWarning, match="also given to fit"):
+        model.calibrate(x, y)
+
+
 def test_a_torch_model_keeps_its_parameters_while_its_errors_are_learnt(tmp_path):
     net, (x, y) = torch_line(), map(torch.tensor, rows(300))
     model = ConformalRegressor(net).fit(DataLoader(TensorDataset(x, y), 64, True), epochs=10)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import check_finite
-from torchcdp.inputs.nests import row_counts, send
+from torchcdp.inputs.nests import row_counts, send, take_rows
 from torchcdp.inputs.rows import Rows
 from torchcdp.inputs.schema import Schema
 from torchcdp.inputs.stream import Stream
@@ -69,10 +69,13 @@ def _fit_around_object(forecaster: Forecaster, rows: TrainingRows, settings: Set
 
 def _fit_head(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> Fitted:
     head, *_ = _learning_heads(forecaster)
+    for batch in rows.stream:  # Later calls compare their x with this, not with the predictions.
+        rows.note(batch.x, batch.y)
+    divisible = isinstance(rows.stream.source, Rows) and rows.stream.source.divisible
+    stream = rows.stream.feeding(_Predicting(forecaster, head, divisible), rows.stream.schema)
     before, head.error_net = head.error_net, None
     try:
-        stream = rows.stream.feeding(_Predicting(forecaster, head), rows.stream.schema)
-        table = collect_table(rows._replace(stream=stream), settings)
+        table = collect_table(rows._replace(stream=stream, note=lambda *_: None), settings)
         table = table._replace(encoding=None, period=forecaster.period)
         fitted = _fit(table, table.x, rows, settings)
     finally:
@@ -104,16 +107,17 @@ class _Predicting(NamedTuple):
 
     forecaster: Forecaster
     head: FromPoint
+    divisible: bool  # whether x comes as all rows at once, to be cut into batches here
     device: None = None
 
     def batch_size(self, device: torch.device) -> int:
         return self.forecaster.batch_size(device)
 
     def cast(self, x: Any) -> Tensor:
-        rows = Rows(x, None, max(row_counts(x), default=0))
         size = self.batch_size(self.forecaster.device or torch.device("cpu"))
-        parts = rows.split(size) if rows.divisible else [rows]
-        predictions = torch.cat([self._predict(part.x) for part in parts])
+        tops = range(0, row_counts(x)[0], size) if self.divisible else ()
+        parts = [take_rows(x, slice(top, top + size)) for top in tops] or [x]
+        predictions = torch.cat([self._predict(part) for part in parts])
         check_finite(predictions, "net's prediction")
         return predictions
 
