@@ -18,7 +18,7 @@ Ends = tuple[np.ndarray, np.ndarray]
 
 def as_matrix(x: pd.DataFrame, train: np.ndarray) -> np.ndarray:
     """The same date parts as torchcdp has, one-hot categories, and flagged missing cells."""
-    encoding = Encoding.infer(x.iloc[train])
+    encoding = Encoding.infer(x.iloc[train], free_text=False)
     columns = []
     for column, categories in zip(encoding(x).T, encoding.categories, strict=True):
         missing = np.isnan(column)

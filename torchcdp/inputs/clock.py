@@ -8,10 +8,12 @@ _CLOCK = (
     r"^(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d(?:\.\d+)?))?"
     r"(?: ?(?P<half>[AaPp])[Mm])?$"
 )
+_DOTTED = r"^(\d\d?)\.(\d\d)\.(\d\d)"  # All three parts, since 18.00 is a number.
 
 
 def seconds_of_day(cells: pa.Array) -> np.ndarray:
-    """Seconds since midnight for text such as `07:30`, `19:30:15.5` or `7:30 PM`, or else NaN."""
+    """Seconds since midnight for `07:30`, `19:30:15.5`, `7:30 PM` or `18.00.00`, or else NaN."""
+    cells = pc.replace_substring_regex(cells, _DOTTED, r"\1:\2:\3")
     parts = pc.extract_regex(cells, _CLOCK).flatten()
     hour, minute, second = (
         pc.utf8_lpad(part, 1, "0").cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -23,27 +23,36 @@ Kind = Literal["number", "date", "time", "text"]
 
 _MIN_COUNT = 3  # A rarer category has too few rows to learn from, and counts as unseen.
 _MIN_IDENTIFIERS = 50  # With fewer cells, any column of text may lack a repeated value.
+_CATEGORY_SHARE = 0.8  # If common categories fill fewer cells, the others are worth reading.
 _CODE_LENGTH = 2  # Up to here case may carry meaning, as in the genotypes Aa and aa.
 _GLANCE = 10_000  # rows
 _ISO_DATE = r"\d{4}-\d\d(?:-\d\d(?:[ T]\d.*)?)?|\d{8}T\d.*"
 _DATE_LIKE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[ T]\d.*)?"
+# Two words, or letters of a script that puts no spaces between words: Thai, Japanese or Chinese.
+_PHRASE = re.compile(r"[^\W\d]{2}\S*\s.*[^\W\d]{2}|[\u0e00-\u0e7f\u3040-\u9fff]{2}", re.DOTALL)
+_MAX_CHARACTERS = 512  # of a free text; each takes 8 bytes in every row of the matrix
+_DOTTED_DATE = r"(?:0?[1-9]|[12]\d)\.(?:0[1-9]|[12]\d|3[01])\.\d\d"
 _NUMBER_LIKE = r"[-+]?[$€£]?\d[\d.,' ]*[%$€£]?"
 
 
 @dataclass
 class Column:
-    """A column's name and kind. `mean` and `spread` belong to a standardized encoding."""
+    """A column's name and kind. `mean` and `spread` belong to a standardized encoding.
+
+    Free text has `characters`: so many of a cell's code points follow its category.
+    """
 
     name: str
     kind: Kind
     categories: list[str] = field(default_factory=list)
     mean: list[float] | None = None
     spread: list[float] | None = None
+    characters: int | None = None
 
     @property
     def parts(self) -> int:
         """How many numbers a cell is read as."""
-        return 4 if self.kind == "date" else 1
+        return 4 if self.kind == "date" else 1 + (self.characters or 0)
 
     @property
     def width(self) -> int:
@@ -64,6 +73,8 @@ class Column:
 
     def encode_plain(self, cells: list[Any]) -> np.ndarray | None:
         """`encode` without the cost of pandas, or None unless all are plain numbers or labels."""
+        if self.characters:
+            return None
         if self.kind == "text" and all(isinstance(cell, str) for cell in cells):
             cells = [self._code(as_label(cell)) for cell in cells]
         elif self.kind != "number":
@@ -106,6 +117,8 @@ class Column:
             return _date_parts(cells.to_numpy("datetime64[us]"))
 
         codes, texts = _distinct(cells)
+        if self.characters:
+            return self._spelt_out(texts)[codes]
         if self.kind == "text":
             return np.array([*map(self._code, texts)], np.float64)[codes]
         read, needs = _READERS[self.kind]
@@ -113,11 +126,22 @@ class Column:
         for i in np.flatnonzero(np.isnan(values)):
             if texts[i] not in MISSING:
                 row = cells.index[int(np.argmax(codes == i))]
+                # As categories, values that seldom repeat would all count as missing.
+                repeats = _MIN_COUNT * len(texts) <= len(cells) and len(texts) <= _MIN_IDENTIFIERS
                 raise ValueError(
                     f"column {self.name!r} has {quoted(texts[i])} in row {row}, which is not "
-                    f"{needs}; correct it, make it missing, or fit on it as dtype 'category'"
+                    f"{needs}; correct that cell or make it missing"
+                    + ", or fit on the column as dtype 'category'"
+                    * repeats
                 )
         return _date_parts(values[codes]) if self.kind == "date" else values[codes]
+
+    def _spelt_out(self, texts: list[str]) -> np.ndarray:
+        """Each text's category, or 0 if there are none, and its code points padded with 0."""
+        texts = ["" if text in MISSING else text for text in texts]
+        first = [self._code(t) if self.categories or not t else 0.0 for t in texts]
+        points = np.array(texts, f"U{self.characters}").view(np.uint32)
+        return np.column_stack([first, points.reshape(len(texts), -1)])
 
     def _code(self, text: str) -> float:
         exact, caseless = self._codes
@@ -131,8 +155,8 @@ class Column:
         return exact, {c.casefold(): i for c, i in exact.items() if uses[c.casefold()] == 1}
 
 
-def infer_column(name: str, cells: pd.Series) -> Column | None:
-    """Choose a column's kind and categories; None for identifiers and free text."""
+def infer_column(name: str, cells: pd.Series, free_text: bool) -> Column | None:
+    """Choose a column's kind and categories; None for identifiers, and unwanted free text."""
     if cells.dtype.kind in "biufm":
         return Column(name, "number")
     if cells.dtype.kind == "M":
@@ -149,6 +173,10 @@ def infer_column(name: str, cells: pd.Series) -> Column | None:
     common = counts[counts >= _MIN_COUNT].nlargest(MAX_CATEGORIES)
     mostly_rare = 2 * common.sum() < counts.sum()
     many = len(counts) > MAX_CATEGORIES or (common.empty and len(counts) >= _MIN_IDENTIFIERS)
+    categories = [] if varied or (many and mostly_rare) else sorted(common.index)
+    many_are_rare = not categories or common.sum() < _CATEGORY_SHARE * counts.sum()
+    if free_text and many_are_rare and _is_free_text(counts.index):
+        return Column(name, "text", categories, characters=_characters(name, counts))
     if varied or (many and mostly_rare):
         return None
     if mostly_rare:
@@ -157,7 +185,7 @@ def infer_column(name: str, cells: pd.Series) -> Column | None:
             f"occur under {_MIN_COUNT} times and count as missing; convert any numbers or dates"
         )
         warn(DataWarning(message, [name]))
-    return Column(name, "text", sorted(common.index))
+    return Column(name, "text", categories)
 
 
 def as_label(cell: Any) -> str:
@@ -191,6 +219,25 @@ def _has_many_words(words: int, distinct: int) -> bool:
     return words > max(100, distinct / 10)
 
 
+def _is_free_text(distinct: pd.Index) -> bool:
+    """Whether many cells are phrases. Identifiers are one word, or differ only in their digits."""
+    forms = {re.sub(r"\S*\d\S*", "", text) for text in distinct[:: 1 + len(distinct) // 2000]}
+    phrases = sum(bool(_PHRASE.search(form[:_MAX_CHARACTERS])) for form in forms)
+    return len(forms) >= _MIN_IDENTIFIERS and 4 * phrases >= len(forms)
+
+
+def _characters(name: str, counts: pd.Series) -> int:
+    """How much of each text to read: all of 99 % of them, if they are not too long."""
+    lengths = np.repeat(counts.index.str.len(), counts)
+    if (cut := np.mean(lengths > _MAX_CHARACTERS)) > 0.1:
+        message = (
+            f"{cut:.0%} of the texts in column {name!r} are read only up to their first "
+            f"{_MAX_CHARACTERS} characters; torchcdp.nn.Pretrained reads longer ones"
+        )
+        warn(DataWarning(message, [name]))
+    return min(_MAX_CHARACTERS, 16 * math.ceil(np.quantile(lengths, 0.99) / 16))
+
+
 def _is_categorical(dtype: Any) -> bool:
     if isinstance(dtype, pd.ArrowDtype):
         return pa.types.is_dictionary(dtype.pyarrow_dtype)
@@ -200,12 +247,16 @@ def _is_categorical(dtype: Any) -> bool:
 def _measured_kind(counts: pd.Series) -> Kind | None:
     """The kind that most cells look like, unless that is text. `counts` is indexed by cell."""
     texts = list(counts.index)
+    # 18.00.00 has the form of a date too, but no day or month is 00.
+    are_times = not np.isnan(_times(texts)).any()
+    if are_times and not counts.index.str.fullmatch(_DOTTED_DATE).all():
+        return "time"
     looks = {
         "date": counts.index.str.fullmatch(f"{_ISO_DATE}|{_DATE_LIKE}"),
         "number": ~np.isnan(_numbers(texts)) | counts.index.str.fullmatch(_NUMBER_LIKE),
     }
     kind: Any = guess_kind(counts.to_numpy(), looks)
-    return kind or (None if np.isnan(_times(texts)).any() else "time")
+    return kind
 
 
 def _merge_cases(counts: pd.Series) -> pd.Series:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from torchcdp._warnings import warn
 from torchcdp.inputs.columns import Column, infer_column
 from torchcdp.inputs.names import match_names, near_names
-from torchcdp.inputs.notices import DataWarning, listed, quoted
+from torchcdp.inputs.notices import DataWarning, LeftOutWarning, listed, quoted
 
 MAX_COLUMNS = 2000
 MAX_TOTAL_CATEGORIES = 5000
@@ -22,16 +22,12 @@ _NO_FEATURE = "No feature is left, so all rows get the same set"
 _FEW_ROWS = 16  # Up to here, taking columns out of a frame one by one is most of the work.
 
 
-class LeftOutWarning(DataWarning):
-    """Columns of identifiers or free text are not used as features."""
-
-
 class Encoding:
     """How each column becomes numbers.
 
     A number stays as it is, a category becomes its index, a time of day becomes seconds since
     midnight, and a date becomes four numbers: time in days, hour, weekday and day of the year.
-    Missing cells and unseen categories become NaN.
+    Missing cells and unseen categories become NaN. Free text becomes its code points.
 
     >>> frame = pd.DataFrame({"Size": [1.5, None, 3.0], "town": ["Ayr"] * 3})
     >>> new = pd.DataFrame({"town": ["AYR", "Ely"], " size": [2, 4]})
@@ -43,8 +39,8 @@ class Encoding:
         self.columns = columns
 
     @classmethod
-    def infer(cls, frame: pd.DataFrame) -> "Encoding":
-        """Choose each column's kind and categories from training rows."""
+    def infer(cls, frame: pd.DataFrame, free_text: bool = True) -> "Encoding":
+        """Choose each column's kind from training rows. Only the default network reads text."""
         if frame.shape[1] > MAX_COLUMNS:
             raise ValueError(f"x may have up to {MAX_COLUMNS} columns, got {frame.shape[1]}")
         names = [str(name) for name in frame.columns]
@@ -52,7 +48,7 @@ class Encoding:
         found, faults = {}, []
         for i, name in enumerate(names):
             try:
-                found[name] = infer_column(name, frame.iloc[:, i])
+                found[name] = infer_column(name, frame.iloc[:, i], free_text)
             except (TypeError, pa.ArrowNotImplementedError) as error:
                 faults.append(f"column {name!r} must hold numbers, dates or text: {error}")
         if faults:
@@ -62,11 +58,12 @@ class Encoding:
         if sizes.total() > MAX_TOTAL_CATEGORIES:
             raise ValueError(
                 f"x may have {MAX_TOTAL_CATEGORIES} categories in all, but has {sizes.total()}; "
-                "drop some text columns or merge their rare values: "
+                "merge the rarest values of these columns: "
                 + listed(f"{name!r} has {size}" for name, size in sizes.most_common())
             )
         if unused := [name for name in names if found[name] is None]:
-            message = f"left out as identifiers or free text: {listed(map(quoted, unused))}"
+            what = "identifiers" if free_text else "identifiers or free text"
+            message = f"left out as {what}: {listed(map(quoted, unused))}"
             message += "" if columns else f". {_NO_FEATURE}"
             warn(LeftOutWarning(message, unused, {"drop": unused}))
         elif not columns:
@@ -85,7 +82,7 @@ class Encoding:
         Categories are one-hot. Numbers and the parts of dates get mean 0 and standard deviation 1.
         Each column ends in a flag, which is 1 where the cell is missing or an unseen category.
         """
-        plain = cls.infer(frame)
+        plain = cls.infer(frame, free_text=False)
         matrix = pd.DataFrame(plain(frame))
         means = matrix.mean().fillna(0).tolist()
         spreads = matrix.std(ddof=0).where(matrix.max() > matrix.min(), 1).tolist()
@@ -124,8 +121,14 @@ class Encoding:
     @property
     def categories(self) -> list[int]:
         """For each column of the matrix its number of categories, or 0 for a number."""
-        counts = [[0] * c.width if c.width > 1 else [len(c.categories)] for c in self.columns]
-        return [count for column in counts for count in column] or [0]
+        counts = [0] * self.width
+        for column, start in zip(self.columns, self.starts, strict=True):
+            counts[start] = len(column.categories) if column.mean is None else 0
+        return counts
+
+    @property
+    def has_free_text(self) -> bool:
+        return any(column.characters for column in self.columns)
 
     @property
     def times(self) -> list[int]:

@@ -22,6 +22,10 @@ class DataWarning(UserWarning):
         self.columns, self.override = list(columns), override or {}
 
 
+class LeftOutWarning(DataWarning):
+    """Columns of identifiers, or of text that cannot be used, are not features."""
+
+
 def quoted(cell: object) -> str:
     """A cell or a name in quotes, cut short if it is long."""
     text = str(cell)

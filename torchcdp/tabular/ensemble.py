@@ -39,6 +39,12 @@ class TrainingTable(NamedTuple):
     ends_in_predictions: bool = False  # whether x's last H columns are another model's, of y
     period: float | None = None  # if y lies on a circle
 
+    @property
+    def categories(self) -> list[int]:
+        """For each column its number of categories, or 0 for a number."""
+        known = self.encoding.categories if self.encoding else []
+        return known + [0] * (self.x.shape[1] - len(known))
+
 
 class EnsembleTask(Task):
     """Several candidate ensembles as one network: the first one's members, then the next one's.
@@ -69,9 +75,7 @@ class EnsembleTask(Task):
         self.plan = plan_for(n, folds.fit.shape[1], settings)
         self.chunk = math.ceil(_CHUNK / y[0].numel())  # rows
 
-        categories = table.encoding.categories if table.encoding else []
-        categories += [0] * (x.shape[1] - len(categories))
-        times = table.encoding.times if table.encoding else []
+        categories, times = table.categories, table.encoding.times if table.encoding else []
         self.candidates = candidates_for(
             x, y, weights, subjects, categories, times, table.ends_in_predictions, table.period
         )

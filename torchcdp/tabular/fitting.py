@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcdp._warnings import warn
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.hashes import digest
 from torchcdp.inputs.stream import Batch, labels_of
@@ -10,6 +11,7 @@ from torchcdp.nn.forecaster import Forecaster
 from torchcdp.rules.targets import LabelSummary
 from torchcdp.tabular.ensemble import EnsembleTask, TrainingTable
 from torchcdp.tabular.network import as_table
+from torchcdp.tabular.text import TextFeatures
 from torchcdp.training.epochs import TrainingRows
 from torchcdp.training.epochs.seeds import reseed
 from torchcdp.training.fitting import Fitted, audit_rows, needs_identity, validation_stream
@@ -49,16 +51,40 @@ def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: S
     data = None
     if needs_identity(settings):
         data = [digest(x, y, weights, subjects), validation and digest(*validation), period]
+        data.append(str(settings.text_encoder))
     with torch.device("cpu"):  # The closed-form parts run on the host, whatever the default is.
+        text, table = _with_text_features(table, seed, device, settings)
         reseed(seed, device=device)  # Reading may have drawn random numbers.
         task = EnsembleTask(table, device, settings)
     run = Run(task, seed, settings)
     losses = run.train(data)
     with torch.device("cpu"):
         net, grid, held = task.choose(losses)
+    if text is not None:
+        net.read_text(text, x.shape[1])
     forecaster = Forecaster.around_default(net, list(grid.shape[1:])).to(device)
     forecaster.period = period
     return Fitted(forecaster, as_real(grid, "quantiles"), held, LabelSummary.of(y), run.history)
+
+
+def _with_text_features(
+    table: TrainingTable, seed: int, device: torch.device, settings: Settings
+) -> tuple[TextFeatures | None, TrainingTable]:
+    if table.encoding is None or not table.encoding.has_free_text:
+        if settings.text_encoder is not None:
+            warn("text_encoder is not used, since no column of x is free text")
+        return None, table
+    from torchcdp.tabular.text_fits import fit_text  # It needs pandas, as any frame does.
+
+    encoder = None
+    if settings.text_encoder is not None:
+        from torchcdp.nn.pretrained.encoder import Encoder
+
+        encoder = Encoder.open(settings.text_encoder).to(device)
+        if encoder.input_name != "input_ids":
+            raise ValueError(f"text_encoder must be a model of text, got {settings.text_encoder!r}")
+    reseed(seed, device=device)
+    return fit_text(table, encoder)
 
 
 def _matrix_and_labels(batch: Batch) -> tuple[Tensor, Tensor]:

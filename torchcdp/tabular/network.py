@@ -17,6 +17,7 @@ from torchcdp.nn.mixture_grid import mixture_grid
 from torchcdp.nn.network import Network
 from torchcdp.nn.warp import Warp
 from torchcdp.tabular.features import Features, Projection
+from torchcdp.tabular.text import TextFeatures
 
 _CONTRAST_LIMIT = 4.0  # standard deviations
 
@@ -24,6 +25,7 @@ _CONTRAST_LIMIT = 4.0  # standard deviations
 class TabularNet(Head, Network):
     """Map rows (B, columns) to float64 quantiles (B, quantiles) in the target's units.
 
+        x = text(x), if x holds free text
         inputs = features(x), and contrasts(x) if there are any
         mixture = a member's layers(inputs): a mixture of logistics in a warped target z
         grid = warp(quantiles of the members' mean mixture) + path(x)
@@ -50,6 +52,7 @@ class TabularNet(Head, Network):
         contrasts: list[int] | None = None,
         path: list[int] | None = None,
         shape: list[int] | None = None,
+        text: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {
@@ -65,7 +68,9 @@ class TabularNet(Head, Network):
             "contrasts": contrasts,
             "path": path,
             "shape": shape,
+            "text": text,
         }
+        self.text = TextFeatures(**text) if text else None
         self.features, self.warp = Features(ramps, flags), Warp(outputs)
         self.contrasts = Projection(*contrasts) if contrasts else None
         self.path = Projection(*path) if path else None
@@ -99,7 +104,8 @@ class TabularNet(Head, Network):
         return net
 
     def batch_size(self, device: torch.device) -> int:
-        return max(1, 2**14 // (self.config["outputs"] or 1))
+        rows = 2**11 if self.text else 2**14  # A text may have a thousand n-grams.
+        return max(1, min(rows, 2**14 // (self.config["outputs"] or 1)))
 
     def subset(self, members: range, warp: Warp, path: Projection | None) -> "TabularNet":
         """A network of some members, which ends in this warp and path."""
@@ -109,6 +115,11 @@ class TabularNet(Head, Network):
         for own, whole in zip(net.parameters(), self.parameters(), strict=True):
             own.detach().copy_(whole.detach()[members.start : members.stop])
         return net.to(self.weights[0].device)
+
+    def read_text(self, text: TextFeatures, columns: int) -> None:
+        """Take rows of so many `columns`, which `text` turns into the rows that it took so far."""
+        self.text = text.to(self.weights[0].device)
+        self.config |= {"text": text.config, "columns": columns}
 
     def inputs(self, x: Tensor, apply: Callable[..., Tensor] = torch.nn.Module.__call__) -> Tensor:
         """The first layer's inputs (*, width). `apply(module, x)` computes a module's result."""
@@ -151,7 +162,7 @@ class TabularNet(Head, Network):
                 f"x must have {self.config['columns']} columns, as it had in fit, "
                 f"got shape {tuple(x.shape)}"
             )
-        return x
+        return x if self.text is None else self.text(x)
 
     def grid(self, raw: Tensor) -> Tensor:
         grid = self._flat_grid(raw)
