@@ -38,12 +38,6 @@ PACKAGED = {
     "Births": ("mosaicData", "births", []),
     "diamonds": ("ggplot2", "price", []),
 }
-# Tables with free text, for real_text.py: the R package, the target, and the columns of text.
-TEXTS = {
-    "tate_text": ("modeldata", "year", ["title", "medium"]),
-    "loans_full_schema": ("openintro", "annual_income", ["emp_title"]),
-    "movies": ("ggplot2movies", "length", ["title"]),
-}
 
 
 class Split(NamedTuple):

@@ -8,7 +8,7 @@ _CLOCK = (
     r"^(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d(?:\.\d+)?))?"
     r"(?: ?(?P<half>[AaPp])[Mm])?$"
 )
-_DOTTED = r"^(\d\d?)\.(\d\d)\.(\d\d)"  # All three parts, since 18.00 is a number.
+_DOTTED = r"^(\d\d?)\.(\d\d)\.(\d\d)$"  # All three parts, since 18.00 is a number.
 
 
 def seconds_of_day(cells: pa.Array) -> np.ndarray:
