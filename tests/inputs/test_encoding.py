@@ -200,7 +200,7 @@ def test_a_released_encoding_keeps_categories_that_differ_in_case():
 
 
 @pytest.mark.parametrize("rows", [60, 20_000])
-def test_identifiers_and_free_text_are_left_out_with_one_warning(rows):
+def test_identifiers_are_left_out_with_one_warning(rows):
     frame = pd.DataFrame({"id": [f"r{i}" for i in range(rows)], "x": 1.0})
     frame["note"] = "see " + frame.id
     with pytest.warns(LeftOutWarning, match="'id', 'note'") as caught:
@@ -209,6 +209,35 @@ def test_identifiers_and_free_text_are_left_out_with_one_warning(rows):
     assert_array_equal(fitted(frame[["x"]][:1]), [[1]])
     with pytest.warns(LeftOutWarning, match="No feature is left"):
         assert_array_equal(Encoding.infer(frame[["id"]])(frame[:2]), [[0], [0]])
+
+
+def test_free_text_is_spelt_out_for_the_default_network_alone():
+    notes = [f"{a}{b} note" for a in "abcdefgh" for b in "abcdefgh"]
+    frame = pd.DataFrame({"note": notes, "key": [n.encode().hex() for n in notes], "x": 1.0})
+    with pytest.warns(LeftOutWarning, match="identifiers: 'key'$"):
+        fitted = Encoding.from_json(json.loads(json.dumps(Encoding.infer(frame).to_json())))
+    matrix = fitted(pd.DataFrame({"note": ["né", "z" * 20, "", None], "x": 2}))
+    empty = [NAN, *[0] * 16, 2]
+    assert_array_equal(matrix, [[0, 110, 233, *[0] * 14, 2], [0, *[122] * 16, 2], empty, empty])
+    assert fitted(frame[:0]).shape == (0, 18)
+    with pytest.warns(LeftOutWarning, match="'note', 'key'"):
+        assert Encoding.for_own_network(frame).width == 2
+
+
+def test_times_with_dots_are_times_unless_all_could_be_dates():
+    assert_array_equal(encode(["18.00.00", "9.05.30", None])[:, 0], [64800, 32730, NAN])
+    assert_array_equal(encode(["18.00", "9.05"])[:, 0], [18, 9.05])
+    with pytest.raises(ValueError, match="not an ISO date"):
+        encode(["10.03.04", "11.03.04"])
+
+
+def test_categories_are_advised_only_where_they_would_keep_the_values():
+    with pytest.raises(ValueError, match=r"make it missing$"):
+        encode([*map(str, range(60)), "many"])
+    cells = ["1", "2", "many"] * 5
+    with pytest.raises(ValueError, match="dtype 'category'"):
+        encode(cells)
+    assert_array_equal(encode(pd.Categorical(cells))[:, 0], [0, 1, 2] * 5)
 
 
 def test_the_common_categories_of_a_long_list_are_kept():

@@ -1,0 +1,72 @@
+"""Free text as features of the default network, on data whose truth is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchcdp
+from torchcdp.inputs.notices import LeftOutWarning
+from torchcdp.tabular.text import ngrams
+
+ROWS = 400
+
+
+@pytest.fixture
+def table():
+    """A number; notes, of which half say "urgent" among random words; those; and noise."""
+    rng = np.random.default_rng(0)
+    words = ["".join(letters) for letters in rng.choice(list("abcdefghiklmo"), (200, 5))]
+    urgent = rng.random(ROWS) < 0.5
+    notes = [" ".join([*rng.choice(words, 3), *["Urgent"] * int(u)]) for u in urgent]
+    x = pd.DataFrame({"note": notes, "age": rng.normal(size=ROWS)})
+    return x, urgent, rng.normal(size=ROWS)
+
+
+def fitted(x, y, **settings):
+    model = torchcdp.ConformalRegressor(check_shift=False)
+    return model.fit(x, y, **{"epochs": 15, "members": 2, "width": 16} | settings)
+
+
+def test_a_word_moves_the_quantiles_however_much_else_varies(table, tmp_path):
+    x, urgent, noise = table
+    model = fitted(x, 10 * x.age + 3 * urgent + 0.3 * noise)
+    new = pd.DataFrame({"note": ["flame URGENT loads flock", "flame loads flock", "", None], "age": 0})
+    grid = model.quantiles(new)
+    assert grid[:2, 64].tolist() == pytest.approx([3, 0], abs=0.8)
+    assert torch.equal(grid[2], grid[3]) and torch.equal(model.quantiles(new[1:2])[0], grid[1])
+    model.save(tmp_path / "model.safetensors")
+    assert torch.equal(torchcdp.load(tmp_path / "model.safetensors").quantiles(new), grid)
+
+
+def test_text_that_tells_only_the_spread_is_used(table):
+    x, urgent, noise = table
+    widths = fitted(x, noise * (1 + 9 * urgent)).quantiles(x, [0.05, 0.95]).diff()[:, 0]
+    assert widths[urgent].mean() > 4 * widths[~urgent].mean()
+
+
+def test_text_with_no_signal_changes_nothing(table):
+    x, _, noise = table
+    with pytest.warns(LeftOutWarning, match="does not help to predict y: 'note'"):
+        model = fitted(x, x.age + noise, epochs=2)
+    assert torch.equal(model.quantiles(x), fitted(x[["age"]], x.age + noise, epochs=2).quantiles(x))
+
+
+def test_text_that_only_names_a_subject_is_left_out(table):
+    x, _, noise = table
+    subjects = np.arange(ROWS) // 2
+    with pytest.warns(LeftOutWarning, match="'note'"):
+        fitted(x[["note"]].iloc[subjects], noise[subjects], subjects=subjects, epochs=1)
+
+
+def test_buckets_are_those_of_saved_models_whatever_the_padding():
+    def bucket(gram):
+        value = ord(gram[0])
+        for letter in gram[1:]:
+            value = (value + ord(letter) * 1_000_003) * 1_000_003 % (2**31 - 1)
+        return value % 2**15
+
+    buckets, present = ngrams(torch.tensor([[*map(ord, "Aé"), 0, 0], [0] * 4]))
+    grams = [" a", "aé", "é ", " aé", "aé ", " aé "]
+    assert buckets[0][present[0]].tolist() == [*map(bucket, grams)]
+    assert buckets[1][present[1]].tolist() == [bucket("  ")]
