@@ -173,3 +173,18 @@ def test_a_candidate_stops_once_it_overfits_or_cannot_catch_up():
     assert may_still_win(latest, best, 0.05).all()
     assert may_still_win(latest, best, 0.2).tolist() == [True, False, True, False]
     assert may_still_win(latest, best, 0.8).tolist() == [True, False, False, False]
+
+
+def test_a_fit_whose_candidates_stop_resumes_to_the_same_network(tmp_path):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+
+    def fit(**settings):
+        return fitted(x, np.sin(3 * x) + 0.1 * noise, epochs=None, **settings)
+
+    def interrupt(entry):
+        if entry["step"] == 80:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=tmp_path / "checkpoint", callbacks=interrupt)
+    assert torch.equal(fit(checkpoint=tmp_path / "checkpoint").quantiles(x), fit().quantiles(x))

@@ -1,5 +1,7 @@
 """Free text as features of the default network, on data whose truth is known."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from torchcdp.inputs.notices import LeftOutWarning
 from torchcdp.tabular.text import ngrams
 
 ROWS = 400
+pytestmark = pytest.mark.filterwarnings("ignore:on held-out rows", "ignore:.*calibration rows")
 
 
 @pytest.fixture
@@ -31,12 +34,31 @@ def fitted(x, y, **settings):
 def test_a_word_moves_the_quantiles_however_much_else_varies(table, tmp_path):
     x, urgent, noise = table
     model = fitted(x, 10 * x.age + 3 * urgent + 0.3 * noise)
-    new = pd.DataFrame({"note": ["flame URGENT loads flock", "flame loads flock", "", None], "age": 0})
+    plain = x.note[~urgent].iloc[0]
+    new = pd.DataFrame({"note": [f"{plain} URGENT", plain, "", None], "age": 0})
     grid = model.quantiles(new)
     assert grid[:2, 64].tolist() == pytest.approx([3, 0], abs=0.8)
     assert torch.equal(grid[2], grid[3]) and torch.equal(model.quantiles(new[1:2])[0], grid[1])
-    model.save(tmp_path / "model.safetensors")
-    assert torch.equal(torchcdp.load(tmp_path / "model.safetensors").quantiles(new), grid)
+    model.calibrate(x[:20], noise[:20]).save(tmp_path / "model.safetensors")
+    loaded = torchcdp.load(tmp_path / "model.safetensors")
+    assert loaded.predict(new).tolist() == model.predict(new).tolist()
+
+
+def test_a_pretrained_encoder_is_saved_with_the_model(table, tmp_path):
+    pytest.importorskip("transformers")
+    import tiny_models
+
+    texts, y = tiny_models.texts_and_labels(300)
+    texts = [f"{text} {note}" for text, note in zip(texts, table[0].note, strict=False)]
+    x, folder = pd.DataFrame({"note": texts}), tmp_path / "encoder"
+    folder.mkdir()
+    model = fitted(x, y, text_encoder=tiny_models.text_folder(folder))
+    assert np.corrcoef(model.quantiles(x)[:, 64], y)[0, 1] > 0.5
+    model.calibrate(x[:20], y[:20]).save(tmp_path / "model.safetensors")
+    shutil.rmtree(folder)
+    loaded = torchcdp.load(tmp_path / "model.safetensors")
+    assert loaded.net.text.encoder is not None
+    assert loaded.predict(x[:5]).tolist() == model.predict(x[:5]).tolist()
 
 
 def test_text_that_tells_only_the_spread_is_used(table):

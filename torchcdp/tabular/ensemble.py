@@ -61,8 +61,12 @@ class EnsembleTask(Task):
         x, y, n = table.x.cpu(), _flat(table.y), len(table.y)
         refuse_infinite(x)
         self.sizing = sizing = Sizing.for_table(n, x.shape[1], settings)
-        weights = torch.ones(n, dtype=torch.float64) if table.weights is None else table.weights
-        subjects = torch.arange(n) if table.subjects is None else table.subjects
+        weights = (
+            torch.ones(n, dtype=torch.float64, device="cpu")
+            if table.weights is None
+            else table.weights
+        )
+        subjects = torch.arange(n, device="cpu") if table.subjects is None else table.subjects
         self.has_validation_rows = table.validation is not None
         if table.validation is None:
             folds = MemberRows.rotating(subjects, sizing.members, sizing.held_share)
@@ -106,7 +110,7 @@ class EnsembleTask(Task):
         )
         self.first_layer = FirstLayer(self.net, x, device, self.fused)
         self.net.to(device)
-        self.set_extra_state(torch.ones(len(self.candidates), dtype=torch.bool))
+        self.set_extra_state(torch.ones(len(self.candidates), dtype=torch.bool, device="cpu"))
 
     def _prepare_labels(
         self, y: Tensor, weights: Tensor, folds: MemberRows, device: torch.device
@@ -125,20 +129,20 @@ class EnsembleTask(Task):
         slopes = [float((c.log_slopes(y) * shares)[held].sum() / total) for c in self.candidates]
         # Added to the validation losses, these make likelihoods under different warps comparable.
         offsets = [s - slopes[0] - c.credit for s, c in zip(slopes, self.candidates, strict=True)]
-        self.loss_offsets = torch.tensor(offsets, dtype=torch.float32).to(device)
+        self.loss_offsets = torch.tensor(offsets, dtype=torch.float32, device="cpu").to(device)
 
     def _prepare_penalties(self, rows: int, device: torch.device) -> None:
         # Inputs are penalised in groups: a column's short ramps, the rest of it, or a contrast.
         groups, short = self.net.input_groups()
         self.groups = F.one_hot(groups).to(device, self.net.weights[0].dtype)
-        kinds = torch.zeros(self.groups.shape[1], dtype=torch.long)
+        kinds = torch.zeros(self.groups.shape[1], dtype=torch.long, device="cpu")
         kinds[groups[short]] = 1
         penalties = self._for_members([c.penalties for c in self.candidates])
         self.penalties = (penalties[:, kinds] / math.sqrt(rows)).to(device)
 
     def _for_members(self, values: list[Any]) -> Tensor:
         """Repeat each candidate's value for its members."""
-        return torch.tensor(values).repeat_interleave(self.sizing.members, 0)
+        return torch.tensor(values, device="cpu").repeat_interleave(self.sizing.members, 0)
 
     def get_extra_state(self) -> Tensor:
         return self.running
@@ -214,7 +218,7 @@ class EnsembleTask(Task):
         best, count = int(losses.argmin()) // self.sizing.members, self.sizing.members
         candidate, members = self.candidates[best], range(best * count, (best + 1) * count)
         judges = [members] if self.has_validation_rows else [range(m, m + 1) for m in members]
-        grids, labels, seen = [], [], torch.zeros(len(self.y), dtype=torch.bool)
+        grids, labels, seen = [], [], torch.zeros(len(self.y), dtype=torch.bool, device="cpu")
         for own, rows in zip(judges, self.folds.held.cpu(), strict=False):
             rows = rows[~seen[rows]].unique()
             seen[rows] = True

@@ -55,7 +55,7 @@ class Features(nn.Module):
         if not ramps and not flags:
             ramps.append((0, 0, 0, 0, 0))  # nothing varies, but layers need an input
         features = cls(len(ramps), len(flags))
-        features.constants.set(torch.tensor(ramps + flags, dtype=torch.float64).T)
+        features.constants.set(torch.tensor(ramps + flags, dtype=torch.float64, device="cpu").T)
         return features
 
     @property

@@ -52,7 +52,7 @@ def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: S
     if needs_identity(settings):
         data = [digest(x, y, weights, subjects), validation and digest(*validation), period]
         data.append(str(settings.text_encoder))
-    with torch.device("cpu"):  # The closed-form parts run on the host, whatever the default is.
+    with torch.device("cpu"):  # The network is built on the host, whatever the default device.
         text, table = _with_text_features(table, seed, device, settings)
         reseed(seed, device=device)  # Reading may have drawn random numbers.
         task = EnsembleTask(table, device, settings)

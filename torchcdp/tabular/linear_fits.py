@@ -38,7 +38,7 @@ def fit_contrasts(x: Tensor, categories: Sequence[int], times: Sequence[int]) ->
 
     They are the minor principal components, which gradient descent is very slow to find.
     """
-    numbers = x[torch.randperm(len(x))[:_MAX_ROWS]].double()
+    numbers = x[torch.randperm(len(x), device="cpu")[:_MAX_ROWS]].double()
     left_out = [j for j, count in enumerate(categories) if count or j in times]
     numbers[:, left_out] = math.nan
     features = Features.from_data(numbers, [0] * x.shape[1], 1, [_MARGIN] * x.shape[1])
@@ -71,7 +71,7 @@ def fit_linear(
     """
     centre, spread = centre_and_spread(y)
     y = (y - centre).clamp(-_LABEL_LIMIT * spread, _LABEL_LIMIT * spread)
-    sample = torch.randperm(len(x))[:_MAX_ROWS]
+    sample = torch.randperm(len(x), device="cpu")[:_MAX_ROWS]
     slopes = {}
     for time in times:
         dated = sample[~x[sample, time].isnan()]
@@ -94,7 +94,7 @@ def fit_linear(
 
     inputs, rest = features(x[sample]).double(), (y - shifts)[sample]
     names, numbers = subjects[sample].unique(return_inverse=True)
-    folds = torch.randperm(len(names))[numbers] % _FOLDS
+    folds = torch.randperm(len(names), device="cpu")[numbers] % _FOLDS
     left_out, found = torch.full_like(rest, math.nan), False
     for rows, outputs in _observed_together(rest):
         if len(folds[rows].unique()) == _FOLDS:
@@ -140,7 +140,7 @@ def _trend(x: Tensor, y: Tensor, weights: Tensor, categories: Sequence[int], tim
         if len(rows) < _TREND_MIN_ROWS:
             continue
         own, labels, shares = inputs[rows], y[rows][:, outputs], weights[rows]
-        holds = torch.ones(len(outputs), dtype=torch.bool)
+        holds = torch.ones(len(outputs), dtype=torch.bool, device="cpu")
         for share in _TREND_CUTS:
             cut = int(share * len(rows))
             (coefficients,), (intercept,) = _ridge(own[:cut], labels[:cut], shares[:cut], mild)
@@ -155,14 +155,14 @@ def _cross_validated(
     inputs: Tensor, y: Tensor, weights: Tensor, folds: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Ridge's coefficients (width, H) at each output's best penalty, and its held-out shifts."""
-    penalties = torch.logspace(-9, 1.5, 22, dtype=torch.float64)
+    penalties = torch.logspace(-9, 1.5, 22, dtype=torch.float64, device="cpu")
     predicted = y.new_empty(len(penalties), *y.shape)
     for fold in range(_FOLDS):
         held = folds == fold
         coefficients, intercepts = _ridge(inputs[~held], y[~held], weights[~held], penalties)
         predicted[:, held] = inputs[held] @ coefficients + intercepts
     best = (weights @ (predicted - y).square()).argmin(0)
-    outputs = torch.arange(y.shape[1])
+    outputs = torch.arange(y.shape[1], device="cpu")
     coefficients, intercepts = _ridge(inputs, y, weights, penalties)
     # The path has no intercept, since the warp takes care of the target's centre.
     return coefficients[best, :, outputs].T, (predicted - intercepts)[best, :, outputs].T

@@ -34,7 +34,9 @@ class TextFeatures(nn.Module):
             encoder = Encoder.from_config(encoder)
         self.config = {"texts": texts, "others": others, "encoder": encoder and encoder.config}
         self.texts, self.encoder = texts, encoder and encoder.requires_grad_(False)
-        self.register_buffer("others", torch.tensor(others, dtype=torch.long), persistent=False)
+        self.register_buffer(
+            "others", torch.tensor(others, dtype=torch.long, device="cpu"), persistent=False
+        )
         # For n-grams, the first column holds each bucket's squared idf, to normalise a text by.
         shapes = [(encoder.width, n) if encoder else (BUCKETS, 1 + n) for *_, n in texts]
         self.coefficients = nn.ParameterList(map(torch.zeros, shapes)).requires_grad_(False)

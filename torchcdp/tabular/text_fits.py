@@ -26,7 +26,7 @@ _MAX_OUTPUTS = 4  # Of more, the leading principal components stand for all.
 _MAX_CHARACTERS = 5_000_000  # of a column, with padding, that one fit looks at
 _CHUNK = 4096  # rows
 _PENALTY, _MAX_STEPS = 0.2, 25  # of ridge regression
-_EVIDENCE = 3.0  # standard errors of a correlation: noise passes about once in 500 times
+_EVIDENCE = 3.0  # standard errors of a correlation: noise seldom reaches so many
 
 
 class _Design(NamedTuple):
@@ -56,15 +56,17 @@ def fit_text(table: TrainingTable, encoder: Any) -> tuple[TextFeatures, Training
     kept = [replace(c, characters=None) for c in columns if c.categories or not c.characters]
     taken = {j for c, start, stop in texts for j in range(start - (not c.categories), stop)}
     others = [j for j in range(x.shape[1]) if j not in taken]
-    subjects = torch.arange(n) if table.subjects is None else table.subjects
-    weights = torch.ones(n, dtype=torch.float64) if table.weights is None else table.weights
+    subjects = torch.arange(n, device="cpu") if table.subjects is None else table.subjects
+    weights = (
+        torch.ones(n, dtype=torch.float64, device="cpu") if table.weights is None else table.weights
+    )
     rest = table._replace(x=x[:, others], encoding=Encoding(kept))
     targets = _targets(rest, weights, subjects)
-    folds = torch.randperm(int(subjects.max()) + 1)[subjects] % _FOLDS
+    folds = torch.randperm(int(subjects.max()) + 1, device="cpu")[subjects] % _FOLDS
 
     fits, useless = list[_TextFit](), list[str]()
     for column, start, stop in texts:
-        rows = torch.randperm(n)[: _MAX_CHARACTERS // (stop - start)]
+        rows = torch.randperm(n, device="cpu")[: _MAX_CHARACTERS // (stop - start)]
         points = x[rows, start:stop]
         design = _ngram_design(points) if encoder is None else _dense_design(embed(encoder, points))
         coefficients, values = _fit(design, *(t[rows] for t in (targets, weights, subjects, folds)))
@@ -136,7 +138,8 @@ def _fit(
         return sums.sum(0) / sums.norm(dim=0).clamp_min(1e-12)
 
     ridge, predicted = _cross_validated(design, targets, weights, folds)
-    useful = evidence(predicted, targets) > _EVIDENCE
+    # Any two rows help to predict each other, which doubles the variance that noise gives.
+    useful = evidence(predicted, targets) > _EVIDENCE * math.sqrt(2)
     if not useful[outputs:].any():
         return ridge[:, :0], predicted[:, :0]
     axes = _principal_axes(design, len(targets))
@@ -156,10 +159,16 @@ def _cross_validated(
     """
     n, k = y.shape
     # The last fit holds nothing out.
-    shares = (weights * (folds[:, None] != torch.arange(_FOLDS + 1))).repeat_interleave(k, 1)
+    shares = (
+        weights * (folds[:, None] != torch.arange(_FOLDS + 1, device="cpu"))
+    ).repeat_interleave(k, 1)
     direction = residual = design.transposed_times(shares * y.repeat(1, _FOLDS + 1))
     coefficients, fitted = torch.zeros_like(residual), torch.zeros_like(shares)
-    best, predicted, least = coefficients[:, -k:], torch.zeros_like(y), torch.full((k,), math.inf)
+    best, predicted, least = (
+        coefficients[:, -k:],
+        torch.zeros_like(y),
+        torch.full((k,), math.inf, device="cpu"),
+    )
     for _ in range(_MAX_STEPS):
         moved, size = design.times(direction), residual.square().sum(0)
         curved = design.transposed_times(shares * moved) + _PENALTY * direction
@@ -167,7 +176,7 @@ def _cross_validated(
         coefficients, fitted = coefficients + step * direction, fitted + step * moved
         residual = residual - step * curved
         direction = residual + (residual.square().sum(0) / size).nan_to_num(0, 0) * direction
-        held = fitted.view(n, -1, k)[torch.arange(n), folds]
+        held = fitted.view(n, -1, k)[torch.arange(n, device="cpu"), folds]
         error = (weights * (held - y).square()).sum(0)
         best = coefficients[:, -k:].where(error < least, best)
         predicted, least = held.where(error < least, predicted), error.minimum(least)
@@ -176,7 +185,7 @@ def _cross_validated(
 
 def _principal_axes(design: _Design, rows: int) -> Tensor:
     """The leading axes (width, k) of the centred matrix, by subspace iteration."""
-    scores = torch.randn(rows, min(rows, 2 * _COMPONENTS))
+    scores = torch.randn(rows, min(rows, 2 * _COMPONENTS), device="cpu")
     for _ in range(4):
         axes = torch.linalg.qr(design.transposed_times(scores - scores.mean(0))).Q.contiguous()
         scores = design.times(axes)
@@ -202,7 +211,7 @@ def _ngram_design(points: Tensor) -> _Design:
     def product(outer: Tensor, inner: Tensor, size: int) -> Callable[[Tensor], Tensor]:
         outer, order = outer.sort(stable=True)
         starts, inner, own = (
-            torch.searchsorted(outer, torch.arange(size)),
+            torch.searchsorted(outer, torch.arange(size, device="cpu")),
             inner[order],
             values[order],
         )
