@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch import nn
 
+import torchcdp
 from torchcdp.calibrators.overlapping import OverlappingCalibrator
 from torchcdp.calibrators.ties import MASS_SLACK, Ties
 from torchcdp.inputs.groups import as_groups_or_patterns as patterns
@@ -164,3 +166,27 @@ def test_a_missing_scipy_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.optimize", None)
     with pytest.raises(ImportError, match=r"torchcdp\[groups\]"):
         calibrator(range(4), EVERY_PATTERN)
+
+
+def test_a_model_covers_each_group_and_is_saved(tmp_path):
+    rng = np.random.default_rng(5)
+    flags = pd.DataFrame(rng.random((12_000, 3)) < [0.5, 0.3, 0.2], columns=["old", "ill", "far"])
+    y = torch.tensor(rng.normal(size=12_000) * (0.4 + flags.to_numpy() @ [0.1, 0.3, 0.4]))
+    grid, old, new = GRID.expand(6000, -1), flags[:6000], flags[6000:]
+    model = torchcdp.ConformalRegressor(nn.Identity(), k=2)
+    sets = model.calibrate(grid, y[:6000], groups=old).predict(grid, groups=new)
+    covered = sets.contains(y[6000:]).numpy()
+    assert all(abs(covered[new[name]].mean() - 0.9) < 0.03 for name in new)
+    bound = model.quantiles(grid, 0.8, calibrated=True, groups=new)
+    assert abs((y[6000:] <= bound).numpy()[new["far"]].mean() - 0.8) < 0.04
+
+    model.save(tmp_path / "model.safetensors")
+    loaded = torchcdp.load(tmp_path / "model.safetensors", nn.Identity())
+    for same in new[["far", "old", "ill"]], new.to_numpy():
+        assert loaded.predict(grid, groups=same).volume.equal(sets.volume)
+    with pytest.raises(ValueError, match="no p-values"):
+        model.p_value(grid, y[6000:], groups=new)
+    with pytest.raises(ValueError, match="weights= cannot be combined"):
+        model.calibrate(grid, y[:6000], groups=old, weights=torch.ones(6000))
+    with pytest.raises(ValueError, match="one label a row"):
+        model.calibrate(grid, y[:6000], groups=old["old"]).predict(grid, groups=new)

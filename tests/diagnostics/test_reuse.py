@@ -8,10 +8,13 @@ import pytest
 import torch
 from emulated_device import DEVICE, emulated_device
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
+import torchcdp
 from torchcdp.diagnostics.shift import Seen
+from torchcdp.nn import MixtureHead
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:on held-out rows")
 REUSED = "of the calibration rows were also given to fit"
 
 
@@ -90,3 +93,29 @@ def test_rows_on_a_gpu_are_noted_without_waiting_for_it():
         record.clear()
         assert reused_percent([batch], [(x, y)]) == 100
     assert record.syncs == record.uploads == []
+
+
+@pytest.mark.parametrize("form", ["array", "frame", "dataset", "loader", "validation"])
+def test_a_saved_model_warns_of_the_rows_that_it_was_fitted_on(form, tmp_path):
+    x = torch.rand(400, 2, generator=torch.Generator().manual_seed(0))
+    y = x.sum(1) + torch.randn(400, generator=torch.Generator().manual_seed(1))
+
+    def given(rows):
+        data = TensorDataset(x[rows], y[rows])
+        return {
+            "frame": (pd.DataFrame(x[rows].numpy(), columns=["a", "b"]), y[rows]),
+            "dataset": (data,),
+            "loader": (DataLoader(data, 32, shuffle=True),),
+        }.get(form, (x[rows].numpy(), y[rows].numpy()))
+
+    net = None if form == "frame" else MixtureHead(2)
+    model = torchcdp.ConformalRegressor(net, k=2)
+    if form == "validation":
+        model.fit(*given(slice(150)), validation=given(slice(150, 200)), epochs=1)
+    else:
+        model.fit(*given(slice(200)), epochs=1)
+    model.save(tmp_path / "model.safetensors")
+    model = torchcdp.load(tmp_path / "model.safetensors", net)
+    model.calibrate(*given(slice(200, 400)))
+    with pytest.warns(torchcdp.DataWarning, match=f"about 25% {REUSED}"):
+        model.calibrate(*given(slice(150, 350)))
