@@ -145,8 +145,9 @@ def _assemble(
     lower, upper = values.unbind(-1)
     touch = upper[..., :-1] >= lower[..., 1:]
     values.flatten(2)[..., 1:-1].unflatten(2, (-1, 2)).masked_fill_(touch[..., None], math.nan)
-    lower, upper = values.movedim(-1, 0).contiguous().sort().values
-    return lower, upper
+    ends = values.movedim(-1, 0).contiguous().sort().values
+    # Not unpacked: the tails write to these, and a write to an `unbind` fixes an export's batch.
+    return ends[0], ends[1]
 
 
 def _locate(edges: Tensor, order: Tensor, y: Tensor) -> tuple[Tensor]:
