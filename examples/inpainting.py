@@ -1,58 +1,56 @@
 """Complete the hidden lower half of a handwritten digit, with a set for each pixel.
 
-    pip install scikit-learn
+    pip install mlxtend
     python examples/inpainting.py
 
-A hidden pixel is often either blank or inked, so two pieces can leave out the greys between. The
-images are scikit-learn's copy of the UCI optical digits, by E. Alpaydin and C. Kaynak.
+A hidden pixel is usually either blank or inked, so two pieces can leave out the greys between. The
+images are mlxtend's sample of MNIST, by Y. LeCun, C. Cortes and C. Burges.
 """
 
 import matplotlib.pyplot as plt
 import torch
-from sklearn.datasets import load_digits
+from mlxtend.data import mnist_data
 from torch import nn
 
 import torchcdp
-from torchcdp import baselines, metrics, plots
+from torchcdp import IntervalSet, baselines, metrics, plots
 from torchcdp.nn import MixtureHead
-
-GREYS = range(17)  # The values that a pixel can take.
 
 
 def make_net():
     return nn.Sequential(
         nn.Flatten(),
-        nn.Linear(32, 256),
+        nn.Linear(14 * 28, 128),
         nn.ReLU(),
-        nn.Linear(256, 16 * 32),
-        nn.ReLU(),
-        nn.Unflatten(1, (16, 4, 8)),
-        nn.Conv2d(16, 32, 3, padding=1),
-        nn.ReLU(),
-        MixtureHead(32, components=4, channels_first=True),  # (B, 32, 4, 8) to (B, 4, 8, 129)
+        nn.Linear(128, 8 * 14 * 28),
+        nn.Tanh(),
+        nn.Unflatten(1, (8, 14, 28)),
+        MixtureHead(8, components=3, channels_first=True),  # (B, 8, 14, 28) to (B, 14, 28, 129)
     )
 
 
-def main(epochs=40, seed=0, picture="inpainting.png"):
+def main(epochs=8, rows=(4000, 300, 300), seed=0, picture="inpainting.png"):
     torch.manual_seed(seed)
-    images = torch.tensor(load_digits().images, dtype=torch.float32)
-    parts = images[torch.randperm(len(images))].split([1000, 400, 397])
-    train, calibration, (x, y) = ((part[:, :4] / 16, part[:, 4:]) for part in parts)
+    images = torch.tensor(mnist_data()[0], dtype=torch.float32).view(-1, 28, 28)
+    parts = images[torch.randperm(len(images))[: sum(rows)]].split(rows)
+    train, (known, known_y), (x, y) = ((part[:, :14] / 255, part[:, 14:]) for part in parts)
 
-    model = torchcdp.ConformalRegressor(make_net(), pooled=True, bounds=(0, 16), step=1, seed=seed)
+    model = torchcdp.ConformalRegressor(make_net(), pooled=True, bounds=(0, 255), seed=seed)
     model.fit(*train, epochs=epochs)
-    methods = {"CQR": baselines.CQR(model).calibrate(*calibration).predict(x)}
-    for model.k in 1, 2:
-        methods[f"k = {model.k}"] = sets = model.calibrate(*calibration).predict(x)
+    known, x = model.precompute(known), model.precompute(x)  # The network runs once for all three.
+    cqr = baselines.CQR(model).calibrate(known, known_y).predict(x)
+    methods = {"CQR": IntervalSet.union(cqr.lower.clamp(min=0), cqr.upper.clamp(max=255))}
+    for k in 1, 2:
+        model.k = k
+        methods[f"k = {k}"] = model.calibrate(known, known_y).predict(x)
 
     results = {}
-    for name, own in methods.items():
-        coverage = float(metrics.pooled_coverage(own, y))
-        greys = float(sum(own.contains(grey).double().mean() for grey in GREYS))
+    for name, sets in methods.items():
+        coverage, greys = float(metrics.pooled_coverage(sets, y)), float(sets.count_points().mean())
         results[name] = coverage, greys
-        print(f"{name}: coverage {coverage:.3f}, {greys:.2f} of 17 greys a pixel")
+        print(f"{name}: coverage {coverage:.3f}, {greys:.1f} of 256 greys a pixel")
 
-    figure, axes = plt.subplots(1, 3, figsize=(10, 2.2), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(10, 2), layout="constrained")
     plots.image(axes, sets[0], y[0], step=1)
     figure.savefig(picture, dpi=100)
     return results
