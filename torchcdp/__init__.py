@@ -6,6 +6,7 @@ from torchcdp.cross import CrossConformalRegressor
 from torchcdp.diagnostics.shift import ShiftWarning
 from torchcdp.dp import min_volume_sets
 from torchcdp.inputs.notices import DataWarning
+from torchcdp.integrations.onnx import export_onnx
 from torchcdp.label_only import conformal_set
 from torchcdp.model import ConformalRegressor
 from torchcdp.online import OnlineCalibrator
@@ -20,6 +21,7 @@ __all__ = [
     "OnlineCalibrator",
     "ShiftWarning",
     "conformal_set",
+    "export_onnx",
     "load",
     "metrics",
     "min_volume_sets",

@@ -131,7 +131,7 @@ def check_levels(levels: Any, name: str, allow_one: bool = False) -> tuple[list[
     interval = "above 0 and at most 1" if allow_one else "strictly between 0 and 1"
     for value in values:
         if not isinstance(value, Real) or not (0 < float(value) < 1 or (allow_one and value == 1)):
-            raise ValueError(f"{name} must be a number {interval}, got {value}")
+            raise ValueError(f"{name} must be a number {interval}, got {brief(value)}")
     return [_decimal(value) for value in values], many
 
 
