@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchcdp import ConformalRegressor, min_volume_sets
+from torchcdp import ConformalRegressor, gpu_check, min_volume_sets
 from torchcdp.dp import Chain
 
 objectives = pytest.mark.parametrize("objective", ["conditional", "marginal"])
@@ -104,6 +104,11 @@ def test_a_model_predicts_as_on_the_cpu(generator, gpu_backend):
     assert_same(torch.compile(model.predict, fullgraph=True)(grid), expected)
     with torch.autocast("cuda"):
         assert_same(model.predict(grid), expected)
+
+
+@needs_cuda
+def test_the_gpu_check_passes():
+    assert gpu_check.main(["--rows", "4096", "--repeats", "1", "--epochs", "3"]) == 0
 
 
 @needs_cuda

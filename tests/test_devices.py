@@ -1,6 +1,9 @@
 """Everything on an emulated GPU: with float64, as on CUDA, and without, as on Apple's MPS."""
 
+import ast
+import warnings
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -140,3 +143,61 @@ def test_a_training_step_never_waits(generator, kind, monkeypatch):
         model = ConformalRegressor(network(kind)).to(DEVICE)
         record = gpu.of_ordinary_step(partial(model.fit, x, x.sum(1), **SHORT))
     assert record.calls and not record.syncs and not record.uploads, record.report()
+
+
+def test_a_change_of_weights_is_noticed_with_no_wait_of_its_own(rows):
+    x, y = rows
+    with emulated_device() as gpu, warnings.catch_warnings(action="ignore"):
+        model = ConformalRegressor(network("quantile"), k=2).to(DEVICE).calibrate(x, y)
+        for call in model, model.predict:
+            assert not any("checksums" in line for _, line in gpu.of(partial(call, x)).syncs)
+        model.net.linear.bias.data.add_(1)
+        for call in model, model.predict:
+            with pytest.raises(RuntimeError, match="weights changed"):
+                call(x)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["default", "mixture"])
+def test_works_where_the_device_is_torchs_default(rows, kind, tmp_path):
+    (x, y), net, other = rows, network(kind), network(kind)
+    with emulated_device(), torch.device(DEVICE):
+        model = ConformalRegressor(net, k=2).to(DEVICE).fit(x, y, **SHORT).calibrate(x, y)
+        model.save(tmp_path / "model")
+        sets = torchcdp.load(tmp_path / "model", other).to(DEVICE).predict(x)
+        assert sets.device.type == "cpu" and sets.contains(y).sum().item() == 55
+
+
+def test_every_new_tensor_names_its_device():
+    """Else it follows `torch.set_default_device`. Only a module's own tensors should."""
+    factories = (
+        "empty ones zeros full eye arange linspace logspace rand randn randint randperm tensor"
+    )
+    calls = {f"torch.{name}" for name in factories.split()}
+    unnamed = {
+        path.name
+        for path in Path(torchcdp.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in calls
+        if not any(keyword.arg in ("device", None) for keyword in node.keywords)
+    }
+    assert unnamed <= {"forecaster.py", "network.py"}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [{"levels": [0.1, 0.2, 0.5, 0.8, 0.9]}, {"step": 0.5}, {"bounds": [(-99, None), None]}],
+    ids=["uneven levels", "a step", "bounds for each output"],
+)
+def test_a_second_call_uploads_nothing(rows, settings):
+    grid, y = bell_grids(rows[0], 5)[:, None].repeat(1, 2, 1), rows[1][:, None].repeat(1, 2)
+    model = ConformalRegressor(nn.Identity(), k=2, **settings).calibrate(grid, y)
+    with emulated_device() as gpu:
+        grid = grid.to(DEVICE)
+        model(grid)
+        record = gpu.of(partial(model, grid))
+        assert not record.uploads + record.pageable, record.report()
+        grid[7, 1, 2] = torch.inf
+        with pytest.raises(ValueError, match="row 7 holds an infinite"):
+            model(grid)

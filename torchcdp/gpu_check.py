@@ -10,6 +10,7 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise, product
@@ -20,9 +21,13 @@ from torch import Tensor, nn
 from torchcdp.data import synthetic
 from torchcdp.dp import BackendName, Chain, min_volume_sets
 from torchcdp.dp.backends import select
+from torchcdp.dp.backends.self_check import check_chain
+from torchcdp.dp.locating import places
 from torchcdp.dp.options import OBJECTIVES, Objective
 from torchcdp.inputs.devices import float64_device
 from torchcdp.model import ConformalRegressor
+from torchcdp.nn import MixtureHead
+from torchcdp.nn.mixture_grid import check_mixture
 
 _BACKENDS: tuple[BackendName, ...] = ("torch", "triton")
 _K, _ANCHOR = 4, 116  # The defaults: four pieces, and 90 % of a grid of 129 quantiles.
@@ -90,13 +95,18 @@ def _grids(device: torch.device, rows: int, epochs: int | None) -> tuple[dict[st
     model = ConformalRegressor().to(device)
     model.fit(x[:_FITTED_ROWS], y[:_FITTED_ROWS], epochs=epochs, progress=False)
     fitted = model.quantiles(x[_FITTED_ROWS:])
-    samples = torch.randn(fitted.shape, generator=torch.Generator().manual_seed(0)).sort().values
+    samples = (
+        torch.randn(fitted.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+        .sort()
+        .values
+    )
     grids = {
         "fitted float32": fitted.float(),
         "fitted float64": fitted,
-        # These two need the DP, and the second is full of ties.
+        # These need the DP, and the second is full of ties.
         "sampled": samples,
         "rounded": samples.round(decimals=1),
+        "unsorted": samples.roll(5, 1),
     }
     return grids, y[_FITTED_ROWS:].double()
 
@@ -104,8 +114,9 @@ def _grids(device: torch.device, rows: int, epochs: int | None) -> tuple[dict[st
 def _checks(
     grids: dict[str, Tensor], y: Tensor, device: torch.device, backend: BackendName
 ) -> Iterator[tuple[str, Callable[[], None]]]:
-    for kind, whole in grids.items():
-        grid = whole[: len(y)].to(device)
+    for kind, rows in grids.items():
+        grid = rows[: len(y)].to(device)
+        yield f"places of labels, {kind} grids", partial(_check_places, grid, y, backend)
         yield f"smallest sets, {kind} grids", partial(_check_optimum, grid, backend)
         for objective in OBJECTIVES:
             yield (
@@ -113,6 +124,33 @@ def _checks(
                 partial(_check_chain, grid, y, objective, backend),
             )
     yield "a bad row is refused, and the device works on", partial(_check_bad_row, grid, backend)
+    if backend == "triton":
+        yield "the self-check of backend='auto'", partial(check_chain, device)
+        yield "mixtures to grids", partial(check_mixture, device)
+    if backend == "triton" and device.type == "cuda":
+        for objective in OBJECTIVES:
+            yield f"{objective} model(x) in a CUDA graph", partial(_check_graph, objective, device)
+
+
+def _check_places(grid: Tensor, y: Tensor, backend: BackendName) -> None:
+    found = [place.cpu() for place in places(grid, y.to(grid.device), backend)]
+    _assert_equal(found, places(grid.cpu(), y, "auto"))
+
+
+def _check_graph(objective: Objective, device: torch.device) -> None:
+    """Capture fails if anything inside waits, or uploads from the host."""
+    x, y = synthetic.izbicki(1024)
+    net = nn.Sequential(nn.Linear(x.shape[1], 16), nn.ReLU(), MixtureHead(16).adapt(y))
+    model = ConformalRegressor(net, _K, objective=objective, backend="triton").to(device)
+    with warnings.catch_warnings(action="ignore"):  # The network is not trained.
+        model.calibrate(x, y)
+    given, new = x.to(device).chunk(2)
+    expected, graph = model(new), torch.cuda.CUDAGraph()
+    with torch.cuda.device(device), torch.cuda.graph(graph):
+        ends = model(given)
+    given.copy_(new)
+    graph.replay()
+    _assert_equal(ends, expected)
 
 
 def _check_optimum(grid: Tensor, backend: BackendName) -> None:
@@ -127,17 +165,18 @@ def _check_chain(grid: Tensor, y: Tensor, objective: Objective, backend: Backend
     chain, reference = Chain(_K, _ANCHOR, objective, backend), Chain(_K, _ANCHOR, objective)
     scores, expected = chain.score(grid, y).cpu(), reference.score(grid.cpu(), y)
     thresholds = expected.quantile(y.new_tensor([0.5, 0.9]), interpolation="lower").tolist()
-    if objective == "conditional":
-        thresholds = [min(threshold, 1.0) for threshold in thresholds] + [0.92]
+    # The last two reach past the grids.
+    thresholds += [0.92, 1.5, expected.max().item()]
     sets = chain.sets(grid, thresholds)
     # The guarantee rests on this.
     _assert_equal(sets.contains(y).cpu(), scores[:, None] <= y.new_tensor(thresholds))
-    if objective == "conditional":
+    if objective == "conditional" or backend == "triton":
         _assert_equal(scores, expected)
         _assert_equal(sets.numpy(), reference.sets(grid.cpu(), thresholds).numpy())
     else:
-        # A GPU adds up widths in another order, which can move a price by the last of its ten bits.
+        # torch finds the hull in another way, which can move a price by the last of its ten bits.
         torch.testing.assert_close(scores, expected, rtol=2**-9, atol=1e-9)
+    _assert_equal(chain.score(grid[:1], y[:1]).cpu(), scores[:1])
 
 
 def _check_bad_row(grid: Tensor, backend: BackendName) -> None:

@@ -11,8 +11,9 @@ import pytest
 import torch
 from emulated_device import DEVICE, emulated_device, emulated_triton
 from test_torch_backend import mixed_grids
+from torch import nn
 
-from torchcdp import min_volume_sets
+from torchcdp import ConformalRegressor, min_volume_sets
 from torchcdp.dp import Chain, faults
 from torchcdp.dp.backends import torch_backend
 from torchcdp.dp.locating import places
@@ -137,6 +138,17 @@ def test_interpreted_chain_takes_few_calls_and_one_wait(generator, monkeypatch, 
             faults.download(chain.sets(grid, [0.7]).lower)
             waits = list(gpu.syncs)
         assert not waits
+
+
+@interpreted
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_interpreted_circle_equals_torchs(generator, monkeypatch):
+    monkeypatch.setattr(launching, "TILE", 2**13)
+    grid, y = mixed_grids(generator, 12, 6), torch.randn(12, generator=generator)
+    model = ConformalRegressor(nn.Identity(), k=2, alpha=0.3, period=3, backend="torch")
+    expected = model.calibrate(grid, y).predict(grid).tolist()
+    model.backend = "triton"
+    assert model.predict(grid).tolist() == expected
 
 
 @interpreted

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcdp.inputs.checks import check_finite, holds_data
+from torchcdp.inputs.devices import resident
 from torchcdp.inputs.traced import require
 
 
@@ -55,7 +56,7 @@ def sort_rows(values: Tensor, name: str) -> tuple[Tensor, Tensor]:
 
 def quantiles_at(grid: Tensor, levels: Tensor, probs: Tensor) -> Tensor:
     """Interpolate sorted grids `(B, n)` at `probs`, `(m,)` or `(B, m)`; flat past the ends."""
-    levels, probs = levels.to(grid.device), probs.to(grid.device, torch.float64)
+    levels, probs = resident(levels, grid.device), resident(probs.double(), grid.device)
     cell = (torch.searchsorted(levels, probs.contiguous()) - 1).clamp(0, levels.shape[0] - 2)
     share = ((probs - levels[cell]) / (levels[cell + 1] - levels[cell])).clamp(0, 1)
     cell = cell.expand(grid.shape[0], -1)

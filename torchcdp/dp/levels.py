@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcdp.dp.grids import quantiles_at, sorted_rows
 from torchcdp.inputs.brief import brief
-from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.checks import as_real, holds_data
 from torchcdp.inputs.types import Values
 
 _RESAMPLED_EDGES = 129
@@ -24,7 +24,9 @@ class GridLevels:
         """The edges of equal-mass cells; an evenly spaced grid is that already."""
         if self._places is None:
             return grid
-        grid = sorted_rows(grid, "quantiles")
+        # A GPU need not wait for a check here: what is not finite sorts to an end, and is kept.
+        waits = holds_data(grid) and not grid.is_cpu
+        grid = grid.sort().values if waits else sorted_rows(grid, "quantiles")
         columns = torch.arange(grid.shape[1], dtype=torch.float64, device=grid.device)
         return quantiles_at(grid, columns, self._places)
 

@@ -35,7 +35,8 @@ def _chain(*settings: Any) -> Chain:
 
 def _chain_sets(grid: Tensor, thresholds: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
     sets = _chain(*settings).sets(grid, thresholds)
-    return sets.lower, sets.upper
+    # An operator's results must not share memory.
+    return sets.lower, sets.upper.clone() if sets.upper.storage_offset() else sets.upper
 
 
 def _fake_chain_sets(grid: Tensor, thresholds: Tensor, k: int, *_: Any) -> tuple[Tensor, Tensor]:

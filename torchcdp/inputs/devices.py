@@ -12,6 +12,7 @@ from torch import Tensor
 
 _CPU = torch.device("cpu")
 _WITH_FLOAT64 = {"cpu", "cuda", "meta"}
+_MOST_RESIDENT_VALUES = 2**14
 # A CUDA graph reads its constants at every replay, so these must outlive the cache.
 _CAPTURED: dict[int, Tensor] = {}
 
@@ -49,15 +50,22 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def constant(values: Sequence, device: torch.device, dtype: str = "int64") -> Tensor:
-    """A few numbers from the host, uploaded once for each device. Never write to the result."""
-    if torch.compiler.is_compiling():
-        return move(torch.from_numpy(np.array(values, dtype)), device)
-    array = np.array(values, dtype)
-    host = torch.from_numpy(array)
-    if device.type in ("cpu", "meta") or type(host) is not Tensor:
-        return move(host, device)
-    device = float64_device(device) if dtype == "float64" else device
-    result = _uploaded(array.tobytes(), array.shape, dtype, device)
+    """A few numbers from the host, as `resident` keeps them."""
+    return resident(torch.from_numpy(np.array(values, dtype)), device)
+
+
+def resident(tensor: Tensor, device: torch.device) -> Tensor:
+    """`move` for values that recur, which are uploaded once for each device. Never write to them.
+
+    An upload from the host's ordinary memory may wait for the device, and a CUDA graph refuses it.
+    """
+    if torch.compiler.is_compiling() or device.type in ("cpu", "meta") or not tensor.is_cpu:
+        return move(tensor, device)
+    if type(tensor) is not Tensor or tensor.numel() > _MOST_RESIDENT_VALUES:
+        return move(tensor, device)
+    array = tensor.numpy()
+    device = float64_device(device) if tensor.dtype == torch.float64 else device
+    result = _uploaded(array.tobytes(), array.shape, array.dtype.name, device)
     return _CAPTURED.setdefault(id(result), result) if is_capturing(device) else result
 
 

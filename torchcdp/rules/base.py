@@ -2,11 +2,10 @@
 
 from abc import ABC, abstractmethod
 
-import torch
 from torch import Tensor
 
 from torchcdp.dp import BackendName
-from torchcdp.inputs.devices import move
+from torchcdp.inputs.devices import constant, move, resident
 from torchcdp.sets import IntervalSet
 
 # One for each alpha: numbers that all labels share, or `(rows or 1, outputs or 1, alphas)`.
@@ -35,5 +34,6 @@ def plain_if_shared(thresholds: Tensor) -> Thresholds:
 def for_each_label(thresholds: Thresholds, grid: Tensor) -> Tensor:
     """The thresholds `(rows, outputs, alphas)`, on the grid's device."""
     if not isinstance(thresholds, Tensor):
-        thresholds = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
-    return move(thresholds, grid.device).expand(*grid.shape[:2], -1)
+        return constant(thresholds, grid.device, "float64").expand(*grid.shape[:2], -1)
+    send = resident if thresholds.shape[0] == 1 else move
+    return send(thresholds, grid.device).expand(*grid.shape[:2], -1)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcdp._warnings import warn
 from torchcdp.dp.levels import GridLevels
+from torchcdp.inputs.devices import constant
 from torchcdp.rules.targets.base import Space
 from torchcdp.rules.targets.circle import Circle
 from torchcdp.rules.targets.lattice import Lattice
@@ -177,10 +178,11 @@ def by_outputs(
 
     Tensors, and the results, are `(B, outputs, ...)`. Every part gets other values as they are.
     """
-    results = []
+    results, device = [], values[0].device
     order: list[int] = []
     for key, outputs in parts:
-        results.append(task(key, *(v[:, outputs] if isinstance(v, Tensor) else v for v in values)))
+        own = constant(outputs, device)  # type: ignore[arg-type]
+        results.append(task(key, *(v[:, own] if isinstance(v, Tensor) else v for v in values)))
         order += outputs  # type: ignore[arg-type]
-    places = torch.tensor(order, device="cpu").argsort()
+    places = constant(order, device).argsort()
     return [torch.cat(each, 1)[:, places] for each in zip(*results, strict=True)]
