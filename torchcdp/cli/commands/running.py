@@ -1,6 +1,8 @@
 """Running a function as a Hydra command."""
 
 import argparse
+import logging
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -42,11 +44,20 @@ def run_command(task: Callable[[DictConfig], Any], config: str) -> None:
                 raise  # The other jobs go on, and Hydra's line says which one failed.
             raise Stop from error
 
+    _quiet_downloads()
     sweep = not {"-m", "--multirun", "hydra.mode=MULTIRUN"}.isdisjoint(sys.argv)
     sys.argv[1:] = [as_typed(argument, sweep) for argument in sys.argv[1:]]
     path = config_dir() / config
     with _help_unchecked():
         hydra.main(str(path.parent), path.name, version_base="1.3")(job)()
+
+
+def _quiet_downloads() -> None:
+    """Opening a pretrained model would log each request to the hub, and draw bars into a log."""
+    for client in ("httpx", "httpx2"):
+        logging.getLogger(client).setLevel(logging.WARNING)
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
 
 
 @contextmanager

@@ -179,7 +179,7 @@ def _save(cfg: DictConfig, model: Model, parts: Parts, trial: Trial) -> Figures:
     # A pretrained network's texts or images make no segments, but the table's other columns do.
     columns = feature_types(model)
     segments = model.column_types or [name for name in parts.test.x if name not in columns]
-    results = measure(trial, [name for name in segments if columns.get(name) != "free text"]) | {
+    results = measure(trial, list(segments)) | {
         "alpha": model.alpha,
         "k": model.k,
         "step": model.step,

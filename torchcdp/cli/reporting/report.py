@@ -56,9 +56,10 @@ def _draw_sets(
         target, shown[name], test = list(each_target(trial.sets[name], trial.test))[index]
     median = by_target(trial.median)[index][~np.isnan(by_target(trial.test.y)[index])]
     rows, position, label = _layout(test, median, shown[OURS])
-    limits = None  # A circle is drawn whole.
     if trial.period is None:
         limits = _limits([sets[rows] for sets in shown.values()], test.y[rows])
+    else:
+        limits = 0, 1.12 * trial.period  # All of the circle, with room for the legend.
     for ax, name in zip(top.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         plots.bands(ax, shown[name][rows], position, test.y[rows], ylim=limits, color=colours[name])
         figures = by_method(results)[name]
