@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcdp.dp.grids import default_levels
 from torchcdp.inputs.checks import as_real, check_choice, check_flag
-from torchcdp.inputs.devices import for_float64, move
+from torchcdp.inputs.devices import for_float64, move, resident
 from torchcdp.inputs.types import Values
 from torchcdp.nn.base import QUANTILES, Head
 from torchcdp.nn.circle import Period, nearest_turn, neighbouring_turns
@@ -135,7 +135,7 @@ class FromGaussian(Head):
 
     def grid(self, raw: Tensor) -> Tensor:
         raw = for_float64(raw).double()
-        z = move(torch.special.ndtri(default_levels(QUANTILES)), raw.device)
+        z = resident(torch.special.ndtri(default_levels(QUANTILES)), raw.device)
         return raw[..., :1] + raw[..., 1:] * z
 
     def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
@@ -197,7 +197,7 @@ class FromBins(Head):
         cdf = F.pad(for_float64(raw).double().softmax(-1).cumsum(-1), (1, 0))
         edges = self.edges.value.to(cdf.device)
         edges = (edges if edges.ndim == 1 else edges[outputs]).expand_as(cdf)
-        levels = move(default_levels(QUANTILES), cdf.device)
+        levels = resident(default_levels(QUANTILES), cdf.device)
         return interpolate(levels.expand(*cdf.shape[:-1], -1), cdf, edges)
 
     def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from torch.special import ndtr, ndtri
 
 from torchcdp._warnings import warn
 from torchcdp.inputs.checks import holds_data
-from torchcdp.inputs.devices import float64_device, for_float64, move
+from torchcdp.inputs.devices import float64_device, for_float64, move, resident
 from torchcdp.nn.circle import Period, nearest_turn, neighbouring_turns
 from torchcdp.nn.losses import widened
 
@@ -66,7 +66,7 @@ def quantiles(distribution: Distribution, levels: Tensor, period: float | None =
     _check_period(distribution, period)
     device = _a_parameter(distribution).device
     dtype = torch.float64 if float64_device(device) == device else torch.float32
-    grid = _quantiles(distribution, move(levels.to(dtype), device), period is not None)
+    grid = _quantiles(distribution, resident(levels.to(dtype), device), period is not None)
     return for_float64(grid).double().reshape(*label_shape(distribution), len(levels))
 
 
