@@ -58,7 +58,9 @@ def test_a_block_is_that_part_of_the_whole_grid(name, monkeypatch):
 
 def test_only_the_block_is_worked_out(monkeypatch):
     sizes, quantiles = [], mixture.quantiles
-    monkeypatch.setattr(mixture, "quantiles", lambda *a: sizes.append(len(a[0])) or quantiles(*a))
+    monkeypatch.setattr(
+        mixture, "quantiles", lambda *a: sizes.append(a[0][..., 0].numel()) or quantiles(*a)
+    )
     forecast = Forecaster(MixtureHead(1, channels_first=True)).forecast(torch.ones(2, 1, 99, 99))
     assert forecast.grid(slice(1), slice(50)).shape == (1, 50, 129) and max(sizes) == 50
 
