@@ -153,6 +153,12 @@ def test_a_refit_is_refused_until_the_next_calibration(tmp_path):
     assert model.calibrate(x, y).predict(x[:0]).shape == (0,)
 
 
+def test_a_file_from_before_calibrate_knows_its_object_too(tmp_path):
+    ConformalRegressor(Line()).fit(*rows(40), **QUICK).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="net is not the Line"):
+        torchcdp.load(tmp_path / "model", Line(3.0))
+
+
 def test_an_object_that_predicts_at_random_is_not_taken_for_another():
     random, (x, y) = np.random.default_rng(0), rows(50)
 

@@ -19,10 +19,9 @@ class CrossFitted(Trained):
 
     def for_fit(self, x: Any, y: Tensor | None) -> Self:
         assert y is not None
-        net = super().for_fit(x, y)
-        net.model = clone(self.model)
-        net.model.fit(x, y.numpy(force=True))  # type: ignore[attr-defined]
-        return net
+        fitted = clone(self.model)
+        fitted.fit(x, y.numpy(force=True))
+        return Trained.for_fit(type(self)(fitted), x, y)
 
     def held_out_predictions(self, x: Any, y: Tensor, subjects: Tensor | None, seed: int) -> Tensor:
         names = list(range(len(y))) if subjects is None else subjects.tolist()

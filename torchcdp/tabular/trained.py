@@ -1,6 +1,7 @@
 """Another library's trained model as a network."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Protocol, Self
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcdp.inputs.checks import as_real
+from torchcdp.inputs.checks import as_real, check_lengths
 from torchcdp.inputs.errors import RowError
 from torchcdp.inputs.nests import RowList, row_counts
 from torchcdp.nn.adapters import FromPoint
@@ -78,7 +79,9 @@ class Trained(Network):
 
     def for_fit(self, x: Any, y: Tensor | None) -> Self:
         """A new network around the object, to be fitted on rows like x and their labels y."""
-        return type(self)(self.model, SideFeatures.infer(x))
+        net = type(self)(self.model, SideFeatures.infer(x))
+        net._probe = Probe.of(net._predict, x)
+        return net
 
     def held_out_predictions(
         self, x: Any, y: Tensor, subjects: Tensor | None, seed: int
@@ -96,7 +99,8 @@ class Trained(Network):
             self._probe = before
             raise
         finally:
-            self._wants_probe = False
+            if self._wants_probe:  # The object did not run, as for precomputed grids.
+                self._probe, self._wants_probe = before, False
 
     def batch_size(self, device: torch.device) -> int:
         return 2**14
@@ -124,7 +128,7 @@ class Trained(Network):
 
     def _inputs(self, x: Any) -> Tensor:
         if difference := self._difference():
-            raise RuntimeError(f"net changed after calibrate: {difference}; call calibrate again")
+            raise RuntimeError(f"net changed after calibrate or fit: {difference}; calibrate again")
         # Features first, since some objects change their input.
         features = None if self.features is None else self.features(x)
         if row_counts(x) == [0] and self._probe is not None:  # Most objects refuse no rows.
@@ -134,7 +138,9 @@ class Trained(Network):
         if self._wants_probe:
             self._probe, self._wants_probe = Probe.of(self._predict, x), False
         if features is not None:
-            predictions = np.column_stack([features, predictions])
+            check_lengths(len(features), len(predictions), "the result of net.predict")
+            outputs = math.prod(predictions.shape[1:])
+            predictions = np.hstack([features, predictions.reshape(len(features), outputs)])
         return torch.from_numpy(predictions)
 
     def _predict(self, x: Any) -> np.ndarray:
