@@ -12,6 +12,7 @@ from torchcdp._warnings import warn
 from torchcdp.inputs.arrays import as_array
 from torchcdp.inputs.frames import as_pandas, is_frame
 from torchcdp.inputs.nests import row_counts
+from torchcdp.inputs.notices import LeftOutWarning
 
 if TYPE_CHECKING:
     from torchcdp.inputs.encoding import Encoding
@@ -26,7 +27,7 @@ class SideFeatures(NamedTuple):
     @classmethod
     def infer(cls, x: Any) -> Self:
         """From training rows. Where they make no table, there are no features."""
-        from torchcdp.inputs.encoding import MAX_COLUMNS, Encoding, LeftOutWarning
+        from torchcdp.inputs.encoding import MAX_COLUMNS, Encoding
 
         try:
             if (width := math.prod(getattr(x, "shape", ())[1:])) > MAX_COLUMNS:
