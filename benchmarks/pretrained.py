@@ -1,6 +1,6 @@
 """Fine-tuning by `fit` with no settings, beside a tuned hand-written loop and CQR.
 
-    python benchmarks/pretrained.py text|images [--seed 0] [--only fit frozen lora loop]
+    python benchmarks/pretrained.py text|images [--seed 0] [--only fit frozen lora loop] [--rates]
 
 The texts are the medium and title of works in the Tate collection (modeldata's tate_text), and the
 target is the year. The images are the turned digits of examples/digits.py.
@@ -10,6 +10,7 @@ import argparse
 import copy
 import math
 import runpy
+import sys
 import time
 from pathlib import Path
 
@@ -106,7 +107,7 @@ def judge(name, method, calibration, test, task, *more):
     return [name, f"{sets.contains(test[1]).double().mean():.3f}", f"{size.mean():.1f}", *more]
 
 
-def run(task, seed, only):
+def run(task, seed, only, rates):
     torch.manual_seed(seed)
     train, *rest = load(task)
     # The same support for every method: `fit` would infer it, and a loop of one's own does not.
@@ -122,7 +123,7 @@ def run(task, seed, only):
             yield judge(name, model, *rest, task, f"{loss:.3f}", seconds)
             if name == "fit":
                 yield judge("CQR on that network", baselines.CQR(model), *rest, task, "", "")
-    for rate in LOOP_RATES[task] if "loop" in only else ():
+    for rate in rates or LOOP_RATES[task] if "loop" in only else ():
         torch.manual_seed(seed)
         start = time.process_time()
         (x, y), *others = ((processed(task, x), y) for x, y in (train, *rest))
@@ -137,8 +138,12 @@ def main():
     parser.add_argument("task", choices=NAMES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", default=["fit", "frozen", "loop"])
+    parser.add_argument("--rates", type=float, nargs="+", help="the loop's, for its backbone")
     options = parser.parse_args()
-    rows = list(run(options.task, options.seed, options.only))
+    rows = []
+    for row in run(options.task, options.seed, options.only, options.rates):
+        print(*row, file=sys.stderr)  # A run takes minutes.
+        rows.append(row)
     print_table(["method", "coverage", "mean size", "validation loss", "CPU seconds"], rows)
 
 

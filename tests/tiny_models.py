@@ -21,7 +21,12 @@ def tokenizer():
 
 
 def text_folder(path):
-    text_model().save_pretrained(path)
+    """A model that has been "pretrained" to tell "low" from "high"."""
+    model = text_model()
+    words = model.embeddings.word_embeddings.weight.data
+    words[5] = torch.tensor([1.0, -1.0]).repeat(8)
+    words[6] = -words[5]
+    model.save_pretrained(path)
     tokenizer().save_pretrained(path)
     return path
 

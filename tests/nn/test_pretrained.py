@@ -173,6 +173,16 @@ def test_a_model_with_a_task_head_is_left_whole_and_serves_in_a_module_of_ones_o
         Pretrained(given)(TEXTS)
 
 
+def test_the_right_part_of_a_model_is_its_encoder():
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    vision = transformers.Dinov2Model(transformers.Dinov2Config(patch_size=4, **sizes))
+    text = transformers.T5Model(transformers.T5Config(vocab_size=9, d_ff=8, **sizes))
+    for model, encoder, x in (vision, vision, PIXELS / 255), (text, text.encoder, PIXELS[0, 0] % 9):
+        x = {model.main_input_name: x if x.is_floating_point() else x.long()}
+        features = Pretrained(model).eval().encoder(x)
+        torch.testing.assert_close(features, encoder(**x).last_hidden_state.mean(1))
+
+
 def test_what_cannot_be_opened_says_why(text, tmp_path, monkeypatch):
     from huggingface_hub import constants, errors
 

@@ -118,6 +118,14 @@ def work(rank, folder):
         "loops": [own_loop(rank, wrap, folder / f"model{rank}") for wrap in (True, False)],
     }
 
+    # Each process has sequences of its own length, and exchanges gradients every second batch.
+    steps = data.DataLoader(
+        data.TensorDataset(X[:96].view(-1, 2 + rank, 2), Y[:96].view(-1, 2 + rank)), 8
+    )
+    ragged = ConformalRegressor(MixtureHead(2, 2, 9), backend="torch", pooled=True)
+    ragged.fit(steps, epochs=2, accumulate=2)
+    results["ragged"] = ragged.quantiles(X[None]).tolist(), ragged.validation_volume
+
     kept = {"checkpoint": folder / "fit.safetensors", "keep_checkpoint": True}
     grid(**kept)
     with mock.patch.object(torch.optim.AdamW, "step", side_effect=AssertionError("not resumed")):
@@ -166,6 +174,10 @@ def test_processes_share_the_rows_and_end_alike(results, source):
 def test_a_process_reads_only_its_own_shard(results):
     # The sampler evens out the second shard with row 0.
     assert [result["read"] for result in results] == [{*range(0, 101, 2)}, {0, *range(1, 101, 2)}]
+
+
+def test_shards_of_different_shapes_end_alike_with_accumulation(results):
+    assert results[0]["ragged"] == results[1]["ragged"]
 
 
 def test_a_users_loop_under_ddp_gives_every_process_the_same_sets(results):

@@ -141,14 +141,16 @@ def fit_own(forecaster: Forecaster, rows: TrainingRows, settings: Settings) -> F
 def _undone_on_failure(module: nn.Module) -> Iterator[None]:
     """Put back what training changes in place, which leaves out the frozen parameters."""
     trained = [p for p in module.parameters() if p.requires_grad and not is_lazy(p)]
-    state = module.state_dict(keep_vars=True)
-    rest = {name: value for name, value in state.items() if not isinstance(value, nn.Parameter)}
-    before, rest = Snapshot(trained), copy.deepcopy(rest)
+    before, state = Snapshot(trained), module.state_dict()
+    for name, value in module.state_dict(keep_vars=True).items():
+        if isinstance(value, nn.Parameter) or is_lazy(value):
+            del state[name]
+    state = copy.deepcopy(state)
     try:
         yield
     except BaseException:
         copy_values(trained, before)
-        module.load_state_dict({k: v for k, v in rest.items() if not is_lazy(v)}, strict=False)
+        module.load_state_dict(state, strict=False)
         raise
 
 

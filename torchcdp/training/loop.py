@@ -49,7 +49,6 @@ class Run:
         model = self._for_processes()
         checkpoint = self._checkpoint(identity)
         self.averages = Averages(self.task, steps)
-        self.updater.zero_grad()
         if checkpoint is not None and (saved := checkpoint.read()) is not None:
             self._restore(saved)
         with Reporter(self.settings, steps, self.step) as reporter:
@@ -80,6 +79,7 @@ class Run:
         return (self.step // period + 1) * period
 
     def _advance(self, model: nn.Module, batches: Iterator[Any]) -> None:
+        self.updater.zero_grad()
         loss = self._backward(model, next(batches), last=self._accumulate == 1)
         for count in range(2, self._accumulate + 1):
             loss = loss + self._backward(model, next(batches), last=count == self._accumulate)
@@ -88,7 +88,6 @@ class Run:
             self._fail("gradient" if loss.isfinite() else "loss", 0)
         self._lr = self.updater.lr
         self.updater.step()
-        self.updater.zero_grad()
         self._loss_sum += loss
         self.step += 1
         if self.step % self.task.average_every == 0:

@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import inspect
 import json
 import os
 import sys
@@ -9,6 +10,8 @@ from typing import Any
 
 import torch
 from torch import nn
+
+from torchcdp.inputs.brief import brief
 
 # Through these keys of a configuration, transformers can fetch other models, kernels or code.
 _REMOTE_KEYS = {
@@ -72,8 +75,10 @@ def build_model(config: dict[str, Any]) -> Any:
 def encoder_of(model: Any) -> Any:
     """The part of a model that gives hidden states, less a decoder and a trained pooling layer."""
     model = model.base_model
-    if is_transformers_model(getattr(model, "encoder", None)):
-        model = model.encoder
+    inner: Any = getattr(model, "encoder", None)
+    # In most models `encoder` is only the stack of layers, which takes no tokens.
+    if is_transformers_model(inner) and "input_ids" in inspect.signature(inner.forward).parameters:
+        model = inner
     if isinstance(pooler := getattr(model, "pooler", None), nn.Module) and [*pooler.parameters()]:
         # Checkpoints differ in whether they have one. The copy leaves a user's model as it is.
         model = copy.copy(model)
@@ -84,7 +89,9 @@ def encoder_of(model: Any) -> Any:
 def lora_options(lora: int | dict[str, Any]) -> dict[str, Any]:
     options = {"r": lora} if type(lora) is int else lora
     if not hasattr(options, "keys") or not options.keys() <= _LORA_KEYS:
-        raise ValueError(f"lora must be a rank or a dict of {sorted(_LORA_KEYS)}, got {lora!r}")
+        raise ValueError(
+            f"lora must be a rank or a dict of {sorted(_LORA_KEYS)}, got {brief(lora)}"
+        )
     options = {"r": 8, "target_modules": "all-linear", **options}
     return json.loads(json.dumps({"lora_alpha": 2 * options["r"], **options}, default=list))
 
@@ -92,7 +99,12 @@ def lora_options(lora: int | dict[str, Any]) -> dict[str, Any]:
 def add_lora(model: Any, options: dict[str, Any]) -> None:
     """Freeze the model, and give its layers trainable low-rank adapters."""
     peft = require("peft")
-    peft.get_peft_model(model, peft.LoraConfig(**lora_options(options)))
+    try:
+        peft.get_peft_model(model, peft.LoraConfig(**lora_options(options)))
+    except ValueError as error:
+        raise ValueError(
+            f"lora cannot adapt this model; name its layers in target_modules. {error}"
+        ) from error
 
 
 def _local(config: Any) -> Any:
