@@ -93,3 +93,12 @@ def test_prices_add_up_in_an_order_that_cuda_keeps(generator, rows):
     with Sums():
         Chain(2, 6, "marginal", "torch").sets(mixed_grids(generator, rows, 9), [1.0])
     assert in_sequence == [True]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_single_label_scores_as_numbas_in_long_rows(generator, dtype):
+    """Numba finds its turn 64 cells at a time, with no walk."""
+    grid = mixed_grids(generator, 120, 200).to(dtype)
+    y = torch.randn(120, generator=generator, dtype=torch.float64)
+    y[::5] = grid[::5, 77].double() + 1e-12
+    assert torch.equal(*(Chain(3, 190, backend=b).score(grid, y) for b in ("torch", "numba")))

@@ -58,6 +58,16 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def leading_zeros(_: Any, bits: Any) -> Any:
+    """How many of the highest of 64 bits are clear."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctlz(arguments[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
 def prefetch(_: Any, values: Any, place: Any) -> Any:
     """Start loading the cache line of `values[place]`. A place out of bounds does no harm."""
 

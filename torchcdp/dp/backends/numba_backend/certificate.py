@@ -89,8 +89,8 @@ def _short_way(
 def _search(edges: np.ndarray, count: int, runs: np.ndarray, solved: bool) -> tuple:
     """What `find_runs` needs. `runs` are those of every row if `solved`, else room for one's."""
     n, size = edges.shape[1], edges.itemsize
-    # Room for the bits of a row's widths, then all ones up to a multiple of 64.
-    padded = np.full(n + -n % 64, -1, f"i{size}")
+    # Room for the bits of a row's widths, then all ones, so that 64 can be read from any cell on.
+    padded = np.full(n + -n % 64 + 64, -1, f"i{size}")
     dtype = torch.float32 if size == 4 else torch.float64
     limits = widest_gap(dtype, n), rounding_margin(count, dtype)
     return padded[: n - 1], padded.view(f"u{size}"), runs, solved, count, *limits

@@ -141,13 +141,19 @@ def _scores(
         for column in range(values.shape[1]):
             label = values[row, column]
             inside = edges[0] <= label <= edges[cells]
+            # Counted in the type of the grid, which may round the label down to some edges.
+            below = count_below(edges, edges.dtype.type(label))
+            while below <= cells and edges[below] < label:
+                below += 1
             # On an edge, a label is in the cells on both sides of it.
-            cell = last = min(max(count_below(edges, label) - 1, 0), cells - 1)
+            cell = last = min(max(below - 1, 0), cells - 1)
             while last + 1 < cells and edges[last + 1] == label:
                 last += 1
             # Finding a single cell's turn is cheaper than walking the whole chain.
             alone = begins is None and values.shape[1] == 1 and cell == last
-            step, move = shrinking_step(widths, runs, cell) if alone and inside else (-1, 0)
+            step, move = (
+                shrinking_step(search[1], cells, runs, cell) if alone and inside else (-1, 0)
+            )
             if step < 0 and (inside or begins is not None):
                 if not walked:
                     walked, first = True, anchor if alone else 0

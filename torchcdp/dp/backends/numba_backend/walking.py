@@ -10,7 +10,13 @@ Indices are unsigned in the hot loops, which spares the test for a negative one.
 import numpy as np
 
 from torchcdp._kernels import helper
-from torchcdp.dp.backends.numba_backend.bits import from_bits, to_bits
+from torchcdp.dp.backends.numba_backend.bits import (
+    from_bits,
+    leading_zeros,
+    lowest_bit,
+    mask_below,
+    to_bits,
+)
 from torchcdp.dp.backends.numba_backend.certificate import count_from
 from torchcdp.dp.scale import LEAST_PRICE, PRICE_MASK
 
@@ -100,22 +106,27 @@ def _merge(left: np.ndarray, right: np.ndarray, length: int, merged: np.ndarray)
 
 
 @helper
-def shrinking_step(widths: np.ndarray, runs: np.ndarray, cell: int) -> tuple[int, int]:
+def shrinking_step(padded: np.ndarray, cells: int, runs: np.ndarray, cell: int) -> tuple[int, int]:
     """The step and the move of one cell, without a walk; the step is -1 outside the runs.
 
     An end reaches the cell when its turn comes for the narrowest cell on its way there. By then,
     every other end has passed all the wider cells in front of it.
+
+    `padded` holds the widths' unsigned bits. Loops go over whole vectors, as a branch on a width
+    is unpredictable.
     """
     holder = 0
     while holder < len(runs) and runs[holder, 1] <= cell:
         holder += 1
     if holder == len(runs) or cell < runs[holder, 0]:
         return -1, 0
-    from_left = from_right = widths[cell]
-    for other in range(np.uintp(runs[holder, 0]), np.uintp(cell)):
-        from_left = min(from_left, widths[other])
-    for other in range(np.uintp(cell), np.uintp(runs[holder, 1])):
-        from_right = min(from_right, widths[other])
+    bits = padded.dtype.type
+    first, here, last = bits(runs[holder, 0]), bits(cell), bits(runs[holder, 1])
+    from_left = from_right = own = padded[cell]
+    for other in range(cells):
+        width, place = padded[other], bits(other)
+        from_left = min(from_left, width if (first <= place) & (place < here) else own)
+        from_right = min(from_right, width if (here < place) & (place < last) else own)
     end, turn = 2 * holder + (from_left < from_right), max(from_left, from_right)
     remaining = 0
     for slot in range(len(runs)):
@@ -123,16 +134,32 @@ def shrinking_step(widths: np.ndarray, runs: np.ndarray, cell: int) -> tuple[int
         if slot == holder:
             low, stop = (low, cell + 1) if end & 1 else (cell, stop)
         # An end further left goes first in a tie.
-        while 2 * slot != end and low < stop and widths[np.uintp(low)] > turn - (2 * slot < end):
-            low += 1
-        while (
-            2 * slot + 1 != end
-            and low < stop
-            and widths[np.uintp(stop - 1)] > turn - (2 * slot + 1 < end)
-        ):
-            stop -= 1
+        if 2 * slot != end:
+            low = _skip_up(padded, low, stop, bits(turn + bits(2 * slot > end)))
+        if 2 * slot + 1 != end:
+            stop = _skip_down(padded, low, stop, bits(turn + bits(2 * slot + 1 > end)))
         remaining += stop - low
     return remaining - 1, (end << 32) + cell
+
+
+@helper
+def _skip_up(padded: np.ndarray, low: int, stop: int, cut: int) -> int:
+    """The first cell from `low` up to `stop` that is narrower than `cut`, or else `stop`."""
+    for first in range(low, stop, 64):
+        found = mask_below(padded, first, cut)
+        if found:
+            return min(first + lowest_bit(found), stop)
+    return stop
+
+
+@helper
+def _skip_down(padded: np.ndarray, low: int, stop: int, cut: int) -> int:
+    """One past the last such cell, or else `low`."""
+    for end in range(stop, low, -64):
+        found = mask_below(padded, max(end - 64, 0), cut) << np.uint64(max(64 - end, 0))
+        if found:
+            return max(end - leading_zeros(found), low)
+    return low
 
 
 @helper
