@@ -214,6 +214,6 @@ def _linprog() -> Any:
         from scipy.optimize import linprog
     except ImportError:
         raise ImportError(
-            "groups that overlap need SciPy: pip install 'torchcdp[groups]'"
+            'groups that overlap need SciPy: pip install "torchcdp[groups]"'
         ) from None
     return linprog

@@ -58,8 +58,8 @@ class Limits:
             upper = np.stack([high, far_high])
             # No cell is above an infinite end, and no cell reaches NaN.
             above = np.where(upper < np.inf, np.nextafter(upper, np.float32(np.inf)), np.nan)
-            edges = [np.full_like(low, -np.inf), low, far_low, *above]
-            self._device_edges[x.device] = move(torch.from_numpy(np.float32(edges)), x.device)
+            edges = np.array([np.full_like(low, -np.inf), low, far_low, *above], np.float32)
+            self._device_edges[x.device] = move(torch.from_numpy(edges), x.device)
         return (x[:, None] >= self._device_edges[x.device]).sum(0, dtype=torch.int32)
 
     @staticmethod
