@@ -11,8 +11,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT)  # The README is read in a clone, and imports from examples/.
-    run_examples(page.name, [code.replace("epochs=150", "epochs=2") for code in code_blocks(page)])
+    run_examples(page.name, code_blocks(page))
 
 
 def anchors(page):
@@ -36,3 +35,9 @@ def test_links_lead_somewhere():
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_gallery_shows_every_example():
+    gallery = (ROOT / "docs/examples.md").read_text("utf-8")
+    names = [path.name for path in (ROOT / "examples").glob("[!_]*.py")]
+    assert [name for name in names if f"../examples/{name}" not in gallery] == []
