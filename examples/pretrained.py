@@ -69,7 +69,7 @@ def main(way="fit"):
     train = {"fit": by_fit, "trainer": by_trainer, "accelerate": by_accelerate}[way]
 
     model = train(NAME, texts[:2400], years[:2400])
-    model.bounds, model.step = (1990, 2017), 1
+    model.bounds, model.step = (1990, 2012), 1
     sets = model.calibrate(texts[2400:3400], years[2400:3400]).predict(texts[3400:])
     print(f"{texts[3400]}: {sets[0]}")
     print(f"coverage {sets.contains(years[3400:]).double().mean():.3f}")

@@ -2,7 +2,7 @@
 
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ _BYTES_IN_MEMORY = 2**24
 class Snapshot:
     """The values of some tensors: beside them if they are small, else in a temporary file."""
 
-    def __init__(self, tensors: list[Tensor]) -> None:
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
         self._kinds = [(tensor.shape, tensor.dtype) for tensor in tensors]
         self._copies: list[Tensor] = []
         self._file = None

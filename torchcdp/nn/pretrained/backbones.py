@@ -87,7 +87,7 @@ def encoder_of(model: Any) -> Any:
 
 
 def lora_options(lora: int | dict[str, Any]) -> dict[str, Any]:
-    options = {"r": lora} if type(lora) is int else lora
+    options: Any = {"r": lora} if type(lora) is int else lora
     if not hasattr(options, "keys") or not options.keys() <= _LORA_KEYS:
         raise ValueError(
             f"lora must be a rank or a dict of {sorted(_LORA_KEYS)}, got {brief(lora)}"

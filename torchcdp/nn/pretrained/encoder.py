@@ -69,6 +69,7 @@ class Encoder(nn.Module):
                 "not; put it in a module of your own that ends in a head"
             )
         processor = processor or _own_processor(model)
+        described: dict[str, Any] | None
         if processor is None:
             described = None
         elif model.main_input_name == "input_ids":
