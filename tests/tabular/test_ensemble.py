@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from emulated_device import DEVICE, emulated_device
 from scipy import stats
 
 import torchcdp
 from torchcdp.tabular.candidates import may_still_win
+from torchcdp.tabular.ensemble import EnsembleTask, TrainingTable
 from torchcdp.tabular.folds import MemberRows
 from torchcdp.tabular.sizing import plan_for
 from torchcdp.training import Settings
@@ -188,3 +190,18 @@ def test_a_fit_whose_candidates_stop_resumes_to_the_same_network(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fit(checkpoint=tmp_path / "checkpoint", callbacks=interrupt)
     assert torch.equal(fit(checkpoint=tmp_path / "checkpoint").quantiles(x), fit().quantiles(x))
+
+
+def test_stopped_candidates_get_no_gradient_and_leave_the_others_theirs():
+    x, y = torch.randn(2, 60, 1, generator=torch.Generator().manual_seed(0)).double()
+    settings = Settings(members=2, width=8, epochs=1)
+    with emulated_device():
+        task = EnsembleTask(TrainingTable(x, y[:, 0]), torch.device(DEVICE), settings)
+        rows, weight = next(task.batches(0, 0)), task.net.weights[0]
+        (before,), losses = torch.autograd.grad(task(rows), weight), task.validate().cpu()
+        task.set_extra_state(torch.tensor([True, False, True]))
+        (after,), later = torch.autograd.grad(task(rows), weight), task.validate().cpu()
+        running = torch.tensor([1.0, 1, 0, 0, 1, 1]).bool()
+        torch.testing.assert_close(after.cpu(), before.cpu() * running[:, None, None])
+    torch.testing.assert_close(later[running], losses[running])
+    assert (later[~running] > losses[~running]).all()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -165,7 +166,11 @@ class EnsembleTask(Task):
 
     def _of_running(self, values: Tensor) -> Tensor:
         """The running members' part of `values` (members, ...)."""
-        return values if len(values) == len(self.members) else values.index_select(0, self.members)
+        if len(values) == len(self.members):
+            return values
+        # Not `index_select`, whose gradient is not deterministic on CUDA.
+        parts = list(compress(values.split(self.sizing.members), self.running.tolist()))
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def _running_parameters(self) -> list[list[Tensor]]:
         return [list(map(self._of_running, part)) for part in self.net.layer_parameters()]

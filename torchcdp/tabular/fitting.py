@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcdp._warnings import warn
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_real
 from torchcdp.inputs.hashes import digest
 from torchcdp.inputs.stream import Batch, labels_of
@@ -48,7 +49,7 @@ def collect_table(rows: TrainingRows, settings: Settings) -> TrainingTable:
 def fit_table(table: TrainingTable, seed: int, device: torch.device, settings: Settings) -> Fitted:
     """Train on a ready matrix. Call it from a `Trainer`, since it reseeds the global generators."""
     x, y, _, weights, subjects, validation, _, period = table
-    data = None
+    data: list[object] | None = None
     if needs_identity(settings):
         data = [digest(x, y, weights, subjects), validation and digest(*validation), period]
         data.append(str(settings.text_encoder))
@@ -82,7 +83,9 @@ def _with_text_features(
 
         encoder = Encoder.open(settings.text_encoder).to(device)
         if encoder.input_name != "input_ids":
-            raise ValueError(f"text_encoder must be a model of text, got {settings.text_encoder!r}")
+            raise ValueError(
+                f"text_encoder must be a model of text, got {brief(settings.text_encoder)}"
+            )
     reseed(seed, device=device)
     return fit_text(table, encoder)
 
