@@ -94,8 +94,8 @@ def _made_up(cells: list[Any], count: int, generator: random.Random) -> list[Any
         parts = {k: _made_up([c[k] for c in cells if k in c], count, generator) for k in keys}
         return [{key: part[row] for key, part in parts.items()} for row in range(count)]
     if all(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
-        parts = [_made_up(list(part), count, generator) for part in zip(*cells, strict=False)]
-        return [[part[row] for part in parts] for row in range(count)]
+        columns = [_made_up(list(part), count, generator) for part in zip(*cells, strict=False)]
+        return [[column[row] for column in columns] for row in range(count)]
     known = [cell for cell in cells if cell is not None and cell == cell]
     counts = Counter(known)
     common = [cell for cell in known if counts[cell] >= _COMMON]
@@ -123,7 +123,7 @@ def _to_json(x: Any, choose: Choose, most: int) -> dict[str, Any]:
     if isinstance(x, np.ndarray | torch.Tensor):
         kind = "array" if isinstance(x, np.ndarray) else "tensor"
         # Text goes without its length, which would cut made-up cells short.
-        dtype = "str" if kind == "array" and x.dtype.kind == "U" else str(x.dtype)
+        dtype = "str" if isinstance(x, np.ndarray) and x.dtype.kind == "U" else str(x.dtype)
         return {"type": kind, "dtype": dtype, "cells": choose(x[:most].tolist())}
     return _frame_to_json(x, choose, most)
 

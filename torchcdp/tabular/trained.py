@@ -145,8 +145,8 @@ class Trained(Network):
 
     def _predict(self, x: Any) -> np.ndarray:
         """Finite float64 predictions, `(B,)` or `(B, H)`."""
-        result = as_real(self.model.predict(x), "the result of net.predict")
-        result = np.array(result.detach().cpu().double().numpy())
+        given = as_real(self.model.predict(x), "the result of net.predict")
+        result = np.array(given.numpy(force=True), np.float64)
         if not result.ndim:
             raise ValueError("net.predict must give a number for each row, got one number in all")
         if len(bad := np.argwhere(~np.isfinite(result))):
