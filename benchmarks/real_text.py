@@ -57,7 +57,7 @@ def main() -> None:
     )
     parser.add_argument("--data", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--encoder", help="a pretrained model to try too")
-    parser.add_argument("--splits", type=int, default=2)
+    parser.add_argument("--splits", type=int, default=1)
     parser.add_argument("--first-seed", type=int, default=0, help="use 100 to try out changes")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
