@@ -40,3 +40,14 @@ NETS_2 = {
     "cross": lambda: None,
     "adapter": lambda: nn.Sequential(nn.Linear(3, 2), FromGaussian("softplus")),
 }
+
+
+# Models on given quantiles, with groups. Each has a file of rows and results beside it.
+ON_QUANTILES = ["v2/groups", "v3/pooled", "v3/circle"]
+
+
+def results_on_quantiles(model, grid, y):
+    """What is kept beside such a model. Its groups alternate between a word and a number."""
+    groups = ["a", 7] * (len(y) // 2)
+    sets = model.predict(grid, [0.1, 0.5], groups=groups)
+    return {"lower": sets.lower, "upper": sets.upper, "p": model.p_value(grid, y, groups=groups)}

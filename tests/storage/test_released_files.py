@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from released import CASES, FIXTURES, NETS_2, make_net
+from released import CASES, FIXTURES, NETS_2, ON_QUANTILES, make_net, results_on_quantiles
 from safetensors.torch import load_file
 
 import torchcdp
@@ -57,3 +57,11 @@ def test_version_2_online_calibrator():
     online = torchcdp.OnlineCalibrator.load(V2 / "online.safetensors", net=NETS_2["adapter"]())
     sets = online.replay(expected["x"], expected["y"])
     np.testing.assert_allclose(sets, expected["online.sets"], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ON_QUANTILES)
+def test_models_on_quantiles_give_the_same_bits(name):
+    expected = load_file(FIXTURES / f"{name}-expected.safetensors")
+    model = torchcdp.load(FIXTURES / f"{name}.safetensors")
+    for kind, result in results_on_quantiles(model, expected["grid"], expected["y"]).items():
+        np.testing.assert_array_equal(result, expected[kind])

@@ -201,7 +201,7 @@ class Stream:
         """
         first = 0
         for part, x, result in self._results(network):
-            shape: torch.Size = result.shape  # type: ignore[attr-defined]
+            shape: torch.Size = result.shape
             y = None if part.y is None else labels_for(shape, part.y.double(), row_counts(x))
             rows, first = slice(first, first + shape[0]), first + shape[0]
             self._check_lengths(first)
