@@ -79,7 +79,7 @@ def as_labels(y: Any, name: str = "y", wait: bool = True, widen: bool = True) ->
         raise TypeError(f"{name} is missing; only a loader of (x, y) batches can do without")
     tensor = for_float64(as_real(y, name).detach())
     if widen or tensor.ndim < 3:
-        tensor = tensor.double()
+        tensor = _widened(tensor)
     if tensor.ndim == 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
     if not tensor.ndim or 0 in tensor.shape[1:]:
@@ -87,6 +87,13 @@ def as_labels(y: Any, name: str = "y", wait: bool = True, widen: bool = True) ->
     if wait or tensor.is_cpu:
         check_finite(tensor, name, allow_nan=tensor.ndim > 1)
     return tensor
+
+
+def _widened(tensor: Tensor) -> Tensor:
+    if tensor.is_cpu and holds_data(tensor) and type(tensor) is Tensor:
+        # torch would wake its threads, which then spin on the cores that the DP is about to use.
+        return torch.from_numpy(tensor.numpy().astype(np.float64, copy=False))
+    return tensor.double()
 
 
 def as_target(y: Any, name: str = "y") -> Tensor:
