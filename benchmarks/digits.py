@@ -63,7 +63,7 @@ def draw(images, degrees, sets, path, count=6):
         [handles[name] for name in names], names, loc="lower center", ncols=4, frameon=False
     )
     figure.subplots_adjust(0.01, 0.12, 0.99, 0.88, 0.12)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
 
 
 def main():

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchcdp._pieces import Dial, merge_arcs, merge_intervals, sort_and_merge
 from torchcdp.inputs.brief import brief
-from torchcdp.inputs.checks import as_real, holds_data
+from torchcdp.inputs.checks import as_real, holds_data, same_labels
 from torchcdp.inputs.devices import float64_device, for_float64
 from torchcdp.inputs.errors import RowError
 
@@ -182,6 +182,8 @@ class IntervalSet:
         given, axes = tuple(y.shape), len(self.shape)
         if axes and y.ndim == axes + 1 and y.shape[-1] == 1:
             y = y[..., 0]
+        elif 0 < axes < y.ndim and same_labels(y.shape, self.shape):
+            y = y.reshape(self.shape)
         y = y.reshape(y.shape + (1,) * (axes - y.ndim))
         if axes and (
             y.ndim > axes

@@ -30,7 +30,7 @@ interpreted = pytest.mark.skipif(not triton.knobs.runtime.interpret, reason="nee
 
 @natively
 def test_passes_in_the_interpreter():
-    """It is slow, so only the tests below run. docs/deploy.md has the command for all others."""
+    """It is slow, so only the tests below run. CONTRIBUTING.md has the command for all others."""
     result = subprocess.run(
         [
             sys.executable,

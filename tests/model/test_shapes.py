@@ -152,3 +152,10 @@ def test_pytorch_geometric(level, generator):
     assert model.predict(batch).tolist() == sets[: len(batch.y)].tolist()
     with pytest.raises(TypeError, match="its own library's DataLoader"):
         model.predict(torch.utils.data.Subset(graphs, [0, 1]))
+
+
+def test_labels_may_keep_a_channel_that_the_grids_lack(generator):
+    grid, y = images(generator, (30, 1, 3, 4))
+    sets = ConformalRegressor(nn.Identity()).calibrate(grid[:, 0], y).predict(grid[:, 0])
+    assert torchcdp.metrics.coverage(sets, y) == torchcdp.metrics.coverage(sets, y[:, 0])
+    assert torch.equal(sets[3:].contains(y[3:]), sets[3:].contains(y[3:, 0]))

@@ -20,7 +20,7 @@ class CDSplit(Baseline):
     about one to 100 calibration rows, come from k-means on the profiles.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model, alpha, joint: As for `CQR`.
         reference: Features that are not calibration rows, such as the training features, on
             which to find the clusters. Without them a random fifth of the calibration rows finds
             the clusters and sets no cut-off, which keeps coverage exact.

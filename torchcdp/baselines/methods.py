@@ -10,7 +10,9 @@ class CQR(Baseline):
     The quantiles at alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in y.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model: A fitted `ConformalRegressor`, of which only the quantiles are used.
+        alpha: The share of rows that may miss their set; by default the model's.
+        joint: Whether that share is of whole rows, by Bonferroni's bound; by default the model's.
     """
 
     _rule_kind = intervals.QuantileMargin
@@ -20,7 +22,7 @@ class Split(CQR):
     """Plain split conformal: the predicted median, plus or minus one margin for all rows.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model, alpha, joint: As for `CQR`.
     """
 
     _rule_kind = intervals.MedianMargin
@@ -32,7 +34,7 @@ class DCPQR(Baseline):
     The levels alpha / 2 and 1 - alpha / 2 move out, or in, by one margin in probability.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model, alpha, joint: As for `CQR`.
     """
 
     _rule_kind = intervals.LevelMargin
@@ -42,7 +44,7 @@ class DCPQRStar(DCPQR):
     """DCP-QR*: as `DCPQR`, but starting from each row's shortest interval of mass 1 - alpha.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model, alpha, joint: As for `CQR`.
     """
 
     _rule_kind = intervals.ShortestLevelMargin
@@ -52,7 +54,7 @@ class HPDSplit(Baseline):
     """HPD-split: each row's highest-density region, of one calibrated mass for all rows.
 
     Args:
-        model, alpha, joint: As for `Baseline`.
+        model, alpha, joint: As for `CQR`.
     """
 
     _rule_kind = densities.DensityMass

@@ -1,7 +1,7 @@
 """Conversions and checks of the numbers and options that users pass."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from numbers import Integral, Real
@@ -111,6 +111,12 @@ def as_weights(weights: Any, name: str = "weights") -> Tensor:
         row = int((weights < 0).nonzero()[0])
         raise RowError(f"{name} must not be negative, but row ", row, f" holds {weights[row]}")
     return weights
+
+
+def same_labels(shape: Sequence[int], other: Sequence[int]) -> bool:
+    """Whether two shapes `(rows, ...)` differ only by axes of size 1, such as a single channel."""
+    first, second = ([*own[:1], *(size for size in own[1:] if size != 1)] for own in (shape, other))
+    return first == second
 
 
 def check_lengths(rows: int, length: int, name: str) -> None:

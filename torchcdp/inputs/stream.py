@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torchcdp.inputs import loaders
-from torchcdp.inputs.checks import as_labels, as_weights, check_count, check_lengths
+from torchcdp.inputs.checks import as_labels, as_weights, check_count, check_lengths, same_labels
 from torchcdp.inputs.devices import move
 from torchcdp.inputs.errors import rows_from
 from torchcdp.inputs.frames import is_frame
@@ -307,7 +307,7 @@ def labels_for(shape: torch.Size, y: Tensor, entries: Sequence[int] = ()) -> Ten
         if len(y) in entries:
             raise _wrong_rows(len(y), shape)
         check_lengths(shape[0], len(y), "y")
-    if [size for size in shape[1:-1] if size > 1] != [size for size in y.shape[1:] if size > 1]:
+    if not same_labels(shape[:-1], y.shape):
         wanted = ", ".join(map(str, shape[1:-1]))
         raise ValueError(
             f"y must have shape {f'(n, {wanted})' if wanted else '(n,) or (n, 1)'}, a label for "

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdp.inputs.checks import as_real, as_target, check_finite
+from torchcdp.inputs.checks import as_real, as_target, check_finite, same_labels
 from torchcdp.inputs.groups import as_groups
 from torchcdp.sets import IntervalSet
 
@@ -27,7 +27,7 @@ def sizes(sets: IntervalSet, step: float | None) -> Tensor:
     return sets.volume.double() if step is None else sets.count_points(step)
 
 
-def labels_for(sets: IntervalSet, y: Any) -> Tensor:
+def labels_like(sets: IntervalSet, y: Any) -> Tensor:
     """Float64 labels in the shape of checked sets. Among several outputs, some may be NaN."""
     if len(sets.shape) == 1:
         y = as_target(y).cpu()
@@ -37,15 +37,15 @@ def labels_for(sets: IntervalSet, y: Any) -> Tensor:
             )
         return y
     y = as_real(y, "y").detach().cpu().double()
-    if y.shape != sets.shape:
+    if not same_labels(y.shape, sets.shape):
         raise ValueError(
             f"y must have one value for each set, shape {tuple(sets.shape)}, got "
             f"{tuple(y.shape)}; pick one of several levels with sets[..., i]"
         )
     if y.isnan().all():
         raise ValueError("y must hold at least one observed label, but all are NaN")
-    check_finite(y.masked_fill(y.isnan(), 0), "y")
-    return y
+    check_finite(y, "y", allow_nan=True)
+    return y.reshape(sets.shape)
 
 
 def without_padding(sets: IntervalSet, y: Any) -> IntervalSet:
@@ -53,14 +53,14 @@ def without_padding(sets: IntervalSet, y: Any) -> IntervalSet:
     sets = checked(sets)
     if y is None:
         return sets
-    padding = labels_for(sets, y).isnan() & (sets.count == 0)
+    padding = labels_like(sets, y).isnan() & (sets.count == 0)
     return sets[~padding] if padding.any() else sets
 
 
 def hits(sets: IntervalSet, y: Any) -> Tensor:
     """In the sets' shape: 1 where a set holds its label, 0 where not, NaN where there is none."""
     sets = checked(sets)
-    y = labels_for(sets, y)
+    y = labels_like(sets, y)
     return sets.contains(y.nan_to_num()).double().masked_fill(y.isnan(), math.nan)
 
 

@@ -11,7 +11,7 @@ from torchcdp.metrics.hits import (
     checked,
     effective_rows,
     hits,
-    labels_for,
+    labels_like,
     row_hits,
     row_shares,
     sizes,
@@ -207,7 +207,7 @@ def interval_score(sets: IntervalSet, y: Any, alpha: float, *, step: float | Non
     13.0
     """
     sets, alpha = checked(sets).to(torch.float64), check_alpha(alpha)
-    y = labels_for(sets, y)
+    y = labels_like(sets, y)
     below, above = sets.lower - y[..., None], y[..., None] - sets.upper
     if sets.period is None:
         distance = below.maximum(above)
