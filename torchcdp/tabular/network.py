@@ -202,7 +202,11 @@ def as_table(x: Nest) -> Tensor:
     """Check features for the default network: (n, d) or (n,), with NaN for a missing cell."""
     own = "other inputs need a network of your own, given as net"
     if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a table for the default network, got {type(x).__name__}; {own}")
+        kind = "list" if isinstance(x, list) else type(x).__name__
+        raise TypeError(
+            f"x must be a table for the default network, got {kind}; text goes in a column of a "
+            f"DataFrame, or to torchcdp.nn.Pretrained, and {own}"
+        )
     table = as_real(x, "x")
     if table.ndim == 1:
         table = table[:, None]
