@@ -12,6 +12,7 @@ import warnings
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from markdown_table import print_table
@@ -25,7 +26,7 @@ os.environ["TRITON_INTERPRET"] = "1"
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from emulated_device import DEVICE, emulated_device, emulated_triton
 
-ROWS = 64
+ROWS = 32
 
 
 def cases():
@@ -47,15 +48,18 @@ def cases():
         ", with a step": given(ragged, y.round(), step=1),
     }.items():
         yield f"`predict`, grids on the device{name}", partial(model.predict, grid), None
-        if "DP" in name or "marginal" in name:
-            yield f"`calibrate`, the same{name}", partial(model.calibrate, grid, labels), None
+        if "DP" in name:
+            yield "`calibrate`, the same", partial(model.calibrate, grid, labels), None
 
     torch.manual_seed(0)
     own = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), MixtureHead(32).adapt(y))
     model = ConformalRegressor(own).calibrate(x, y).to(DEVICE)
     on_device = x.to(DEVICE)
     for batches in 1, 8:
-        size, name = ROWS // batches, f"host rows through a network in {batches} batches"
+        size, name = (
+            ROWS // batches,
+            f"host rows through a network in {batches} batch{'es' * (batches > 1)}",
+        )
         alone = torch.no_grad()(lambda size=size: list(map(own, on_device.split(size))))
         yield f"`predict`, {name}", partial(model.predict, x, batch_size=size), alone
         yield f"`calibrate`, {name}", partial(model.calibrate, x, y, batch_size=size), alone
@@ -65,22 +69,38 @@ def cases():
     yield "the network alone: two layers and a `MixtureHead`", alone, None
 
 
+def training_steps(gpu):
+    """The record of one ordinary step, with the fused optimizer that `fit` takes on CUDA."""
+    x, adam = draws(500, 3), torch.optim.AdamW
+    own = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), MixtureHead(32))
+    for name, net in ("the default network", None), ("that network", own):
+        model = ConformalRegressor(net).to(DEVICE)
+        fit = partial(model.fit, x, x.sum(1), epochs=3, batch_size=32, progress=False)
+        with patch("torch.optim.AdamW", lambda *args, **kw: adam(*args, **kw | {"fused": True})):
+            yield f"a training step of {name}", gpu.of_ordinary_step(fit)
+
+
+def summary(record, network=()):
+    waits = record.syncs + record.uploads
+    return f"{len(record.device_calls) - len(network)} / {len(waits)} / {len(record.pageable)}"
+
+
 def counts(backend, options):
     if backend == "triton":
         from torchcdp.dp.backends.triton_backend import launching
 
-        launching.TILE = 2**15  # The interpreter's time goes by programs, not by their size.
+        launching.TILE = 2**13  # The interpreter's time goes by programs, not by their size.
     with emulated_device() as gpu, emulated_triton() if backend == "triton" else nullcontext():
         for name, task, alone in cases():
             if options.only in name:
-                task()
+                task()  # Uploads the constants.
                 record, network = gpu.of(task), gpu.of(alone).device_calls if alone else []
                 if options.lines:
                     kinds = "device_calls", "syncs", "uploads", "pageable"
                     print(f"{backend}: {name}", record.report(kinds), sep="\n", end="\n\n")
-                events = record.syncs + record.uploads, record.pageable
-                numbers = len(record.device_calls) - len(network), *map(len, events)
-                yield name, " / ".join(map(str, numbers))
+                yield name, summary(record, network)
+        if backend == "torch" and options.only in "a training step":
+            yield from ((name, summary(record)) for name, record in training_steps(gpu))
 
 
 if __name__ == "__main__":
@@ -89,5 +109,5 @@ if __name__ == "__main__":
     columns = [dict(counts(backend, options)) for backend in options.backends]
     print(f"torch {torch.__version__}, 129 quantiles, k = 4, alpha = 0.1")
     print("Calls beyond the network's own / waits / other uploads\n")
-    table = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    table = [[name, *(column.get(name, "") for column in columns)] for name in columns[-1]]
     print_table(["what", *options.backends], table)

@@ -1,7 +1,7 @@
 """The nested chain of sets through the DP's optimum, and the score that it defines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -108,6 +108,7 @@ class Chain:
             if thresholds.ndim == 1 and holds_data(thresholds):
                 thresholds = thresholds.tolist()
         backend = select(self.backend, grid.device)
+        ends: Callable[..., Sequence[Tensor]]
         if isinstance(thresholds, list):
             count, batches = len(thresholds), [grid]
             ends = partial(backend.sets, self, thresholds=thresholds)

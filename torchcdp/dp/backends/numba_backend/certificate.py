@@ -71,7 +71,7 @@ def over_optima(
         for array, part in zip(arrays, parts, strict=True):
             array[rows] = part
 
-    over_rows(long_way, left, least=512)
+    over_rows(long_way, left, least=160)
     return edges
 
 

@@ -1,5 +1,7 @@
 """`dp.tail` for one row, operation for operation."""
 
+from typing import Any
+
 import numpy as np
 
 from torchcdp._kernels import helper
@@ -12,11 +14,13 @@ def tail_distance(edges: np.ndarray, top: float, tail: tuple, threshold: float) 
     """How far both ends have moved at a threshold above `top`; `tail` is a `tail.Growth`."""
     offset, unit, stretches, by_price = tail
     common = max((threshold - (top + offset)) / unit, 0.0)
-    spread = np.float64(edges[-1]) - edges[0]
+    spread: Any = np.float64(edges[-1]) - edges[0]
     if not stretches or spread <= LEAST_SPREAD:
         return common
     if by_price:
-        tick = min(np.int64(to_bits(threshold) - to_bits(top)) // PRICE_BITS_A_TICK, TAIL_TICKS)
+        tick: Any = min(
+            np.int64(to_bits(threshold) - to_bits(top)) // PRICE_BITS_A_TICK, TAIL_TICKS
+        )
     else:
         tick = int(min(threshold - top, SPREADS) * (TAIL_TICKS / SPREADS))
     return max(common, spread * SPREADS * (tick / TAIL_TICKS))
@@ -26,10 +30,12 @@ def tail_distance(edges: np.ndarray, top: float, tail: tuple, threshold: float) 
 def tail_score(edges: np.ndarray, top: float, tail: tuple, y: float) -> float:
     """The least threshold at which an end has reached a y outside the grid, by bisection."""
     edge, y = (-np.float64(edges[0]), -y) if y < edges[0] else (np.float64(edges[-1]), y)
-    short, reaches = np.int64(to_bits(top)), GREATEST_BITS
+    short: Any = np.int64(to_bits(top))
+    reaches: Any = GREATEST_BITS
     # The first two tries lie around the score by distance alone, which mostly is the answer.
     needed = (y - edge) - (y - np.nextafter(y, -np.inf)) / 2
-    bits, tries = np.int64(to_bits(top + tail[0] + needed * tail[1])) + 4, 0
+    bits: Any = np.int64(to_bits(top + tail[0] + needed * tail[1])) + 4
+    tries = 0
     while reaches - short > 1:
         bits = min(max(bits, short + 1), reaches - 1)
         if edge + tail_distance(edges, top, tail, from_bits(bits)) >= y:
