@@ -73,11 +73,11 @@ def blocks(
         most = working_bytes(forecast.device) // _BYTES_A_QUANTILE
         if waiting and (shape != waiting[0].grid_shape or _size(waiting[0], rows) > most):
             yield _joined(waiting)
-        lazy = isinstance(forecast, LazyForecast)
+        largest, lazy = most, isinstance(forecast, LazyForecast)
         if forecast.shape.numel() > most and rule_for and not lazy and rule_for(shape).is_plain:
-            most = working_bytes(forecast.device) // _BYTES_WITHOUT_COPIES
-        if forecast.shape.numel() > most:
-            for own, outputs in _parts(forecast.shape, most):
+            largest = working_bytes(forecast.device) // _BYTES_WITHOUT_COPIES
+        if forecast.shape.numel() > largest:
+            for own, outputs in _parts(forecast.shape, largest):
                 at = slice(rows.start + own.start, min(rows.start + own.stop, rows.stop))
                 y = None if labels is None else labels[own]
                 yield Block(forecast.grid(own, outputs), y, at, outputs, shape, device)

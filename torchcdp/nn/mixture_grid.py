@@ -21,10 +21,9 @@ def mixture_grid(raw: Tensor, warp: Warp, n: int, output: Tensor | None = None) 
     `output` says which of the warp's outputs each grid takes, as in `Warp.forward`.
     """
     if prefers_triton(raw.device) and _suits_kernel(raw, n):
-        from torchcdp.dp.backends.self_check import passes
+        from torchcdp.dp.backends.self_check import attempt
 
-        if passes(check_mixture, raw.device):
-            return _by_kernel(raw, warp, n, output)
+        return attempt(check_mixture, raw.device, _by_kernel, _by_tensors, raw, warp, n, output)
     return _by_tensors(raw, warp, n, output)
 
 

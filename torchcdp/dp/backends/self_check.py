@@ -30,6 +30,20 @@ def best_backend(device: torch.device) -> Any:
     return _TritonOrTorch(device) if passes(check_chain, device) else torch_backend
 
 
+def attempt(
+    check: Check, device: torch.device, fused: Callable, plain: Callable, *args: Any, **options: Any
+) -> Any:
+    """Call `fused` if `check` passes, and else `plain`, as also once a kernel fails to compile."""
+    if passes(check, device):
+        from triton import TritonError
+
+        try:
+            return fused(*args, **options)
+        except TritonError as error:  # The check compiled only one size of problem.
+            _give_up(check, device, error)
+    return plain(*args, **options)
+
+
 def passes(check: Check, device: torch.device) -> bool:
     """Whether Triton's kernels pass `check` on `device`; if not, warn once.
 
@@ -73,24 +87,15 @@ def check_chain(device: torch.device) -> None:
 
 
 class _TritonOrTorch:
-    """The Triton back end, until a kernel for some other size of problem fails to compile."""
+    """A back end whose every function is an `attempt` of Triton's."""
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._triton = device, select("triton", device)
         self.EDGE_BYTES = self._triton.EDGE_BYTES
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        return partial(self._call, name)
-
-    def _call(self, name: str, *arguments: Any, **options: Any) -> Any:
-        from triton import TritonError
-
-        try:
-            if _VERDICTS[check_chain, self._device]:
-                return getattr(self._triton, name)(*arguments, **options)
-        except TritonError as error:
-            _give_up(check_chain, self._device, error)
-        return getattr(torch_backend, name)(*arguments, **options)
+        both = (getattr(backend, name) for backend in (self._triton, torch_backend))
+        return partial(attempt, check_chain, self._device, *both)
 
 
 def _record(check: Check, device: torch.device) -> Path:

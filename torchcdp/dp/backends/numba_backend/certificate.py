@@ -56,15 +56,17 @@ def over_optima(
     (left,) = status.nonzero()
     if not len(left):
         return edges
-    if len(unchecked := left[status[left] == UNCHECKED]):
-        edges, ordered = edges.copy(), np.sort(edges[unchecked])
-        with np.errstate(all="ignore"):
-            if not (np.diff(ordered) < widest_gap(grid.dtype, grid.shape[1])).all():
-                sort_rows(grid, name)  # Raises, and names the row.
-        edges[unchecked] = ordered
+    if (status == UNCHECKED).any():
+        edges = edges.copy()
 
     def long_way(rows: np.ndarray) -> None:
         own, solved = edges[rows], np.empty((len(rows), 1, k, 2), np.int64)
+        if (status[rows] == UNCHECKED).any():
+            own.sort()
+            with np.errstate(all="ignore"):
+                if not (np.diff(own) < widest_gap(grid.dtype, grid.shape[1])).all():
+                    sort_rows(grid, name)  # Raises, and names the row.
+            edges[rows] = own
         solve_arrays([own[:, 1:] - own[:, :-1]], [count], [k], solved)
         parts = [array[rows] for array in arrays]
         task(own, status[rows], _search(own, count, solved[:, 0], True), *parts)
