@@ -137,7 +137,7 @@ def test_a_chunk_that_passes_takes_100_calls_and_one_wait(rows, spread):
 @pytest.mark.parametrize("kind", ["default", "mixture"])
 def test_a_training_step_never_waits(generator, kind, monkeypatch):
     # The loop waits at the end of a round, and in so short a fit every step would end one.
-    monkeypatch.setattr("torchcdp.training.loop._ROUNDS", 1)
+    monkeypatch.setattr("torchcdp.training.task.Task.rounds", 1)
     x = torch.randn(250, 3, generator=generator)
     with emulated_device() as gpu:
         model = ConformalRegressor(network(kind)).to(DEVICE)
