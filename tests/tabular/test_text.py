@@ -1,6 +1,7 @@
 """Free text as features of the default network, on data whose truth is known."""
 
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,8 @@ def test_a_word_moves_the_quantiles_however_much_else_varies(table, tmp_path):
     grid = model.quantiles(new)
     assert grid[:2, 64].tolist() == pytest.approx([3, 0], abs=0.8)
     assert torch.equal(grid[2], grid[3]) and torch.equal(model.quantiles(new[1:2])[0], grid[1])
+    with pytest.warns(torchcdp.DataWarning, match="lacks the free text 'note'"):
+        assert torch.equal(model.quantiles(new[["age"]]), model.quantiles(new.assign(note="")))
     model.calibrate(x[:20], noise[:20]).save(tmp_path / "model.safetensors")
     loaded = torchcdp.load(tmp_path / "model.safetensors")
     assert loaded.predict(new).tolist() == model.predict(new).tolist()
@@ -72,6 +75,8 @@ def test_text_with_no_signal_changes_nothing(table):
     with pytest.warns(LeftOutWarning, match="does not help to predict y: 'note'"):
         model = fitted(x, x.age + noise, epochs=2)
     assert torch.equal(model.quantiles(x), fitted(x[["age"]], x.age + noise, epochs=2).quantiles(x))
+    with warnings.catch_warnings(action="error"):
+        assert torch.equal(model.quantiles(x[["age"]]), model.quantiles(x))
 
 
 def test_text_that_only_names_a_subject_is_left_out(table):

@@ -39,7 +39,8 @@ _NUMBER_LIKE = r"[-+]?[$€£]?\d[\d.,' ]*[%$€£]?"
 class Column:
     """A column's name and kind. `mean` and `spread` belong to a standardized encoding.
 
-    Free text has `characters`: so many of a cell's code points follow its category.
+    Free text has `characters`: so many of a cell's code points follow its category. It is
+    `unused` once `fit` has found that it does not help.
     """
 
     name: str
@@ -48,6 +49,12 @@ class Column:
     mean: list[float] | None = None
     spread: list[float] | None = None
     characters: int | None = None
+    unused: bool | None = None
+
+    @property
+    def is_optional(self) -> bool:
+        """Whether new rows may lack it: free text may, unless it also has categories."""
+        return bool(self.characters) and not self.categories
 
     @property
     def parts(self) -> int:

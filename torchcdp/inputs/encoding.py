@@ -142,6 +142,7 @@ class Encoding:
 
     def __call__(self, frame: pd.DataFrame) -> np.ndarray:
         """Encode to float64 (n, width). Columns match by name, and others are ignored."""
+        frame = self._with_optional(frame) if self.has_free_text else frame
         labels = frame.columns.tolist()
         positions = _positions([column.name for column in self.columns], list(map(str, labels)))
         few = frame.to_numpy() if len(frame) <= _FEW_ROWS else None
@@ -158,6 +159,20 @@ class Encoding:
         if faults:
             raise ValueError(listed(faults, "\n"))
         return np.column_stack(parts or [np.zeros(len(frame))])
+
+    def _with_optional(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame, with a stand-in for each optional column that it lacks."""
+        optional = [column for column in self.columns if column.is_optional]
+        found = match_names([column.name for column in optional], list(map(str, frame.columns)))
+        absent = [column for column in optional if not found[column.name]]
+        if used := [column.name for column in absent if not column.unused]:
+            message = (
+                f"x lacks the free text {listed(map(quoted, used))}, which is read as empty. Sets "
+                "may then cover less often than promised: pass the column, or fit without it"
+            )
+            warn(DataWarning(message))
+        # Any text that is not empty will do for an unused one, and does not look like a shift.
+        return frame.assign(**{column.name: "unused" if column.unused else "" for column in absent})
 
 
 def _positions(wanted: list[str], names: list[str]) -> list[int]:

@@ -74,6 +74,7 @@ def fit_text(table: TrainingTable, encoder: Any) -> tuple[TextFeatures, Training
             fits.append(_TextFit([start, stop, size], design.stored(coefficients), rows, values))
         elif not column.categories:
             useless.append(column.name)
+            column.unused = True
     if useless:
         message = (
             f"left out as text that does not help to predict y: {listed(map(quoted, useless))}"
