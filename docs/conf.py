@@ -21,7 +21,7 @@ default_role = "code"  # Docstrings quote names as Markdown does.
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
 autodoc_preserve_defaults = napoleon_use_ivar = True
-napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 # A module is public if it defines `__all__`.
