@@ -66,6 +66,7 @@ def test_copies_of_rows_can_be_kept_together(frame, capsys):
     assert "copies" not in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:on held-out rows")  # True of labels that are noise.
 def test_the_override_in_the_last_warning_keeps_the_users_list_and_the_earlier_advice(
     frame, capsys
 ):

@@ -28,6 +28,7 @@ def shops(monkeypatch, tmp_path):
     return write_shops()
 
 
+@pytest.mark.filterwarnings("ignore:on held-out rows")  # True of so short a training.
 def test_the_outputs_agree_with_each_other_and_with_the_saved_model(capsys):
     results = run("data.rows=300", "seed=3", picture=True)
     assert sorted(path.name for path in Path("out").iterdir()) == [".torchcdp-files", *FILES]
@@ -122,8 +123,9 @@ def test_the_worst_segment_is_where_the_labels_moved(shops, capsys):
     assert "below the target" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:on held-out rows")  # True of so short a training.
 def test_time_order_and_automatic_k(shops, capsys):
-    shops["Sold"] = 20 * shops.price + 500 * (np.arange(205) % 2)  # Two modes need two intervals.
+    shops["Sold"] = shops.price + 100 * (np.arange(205) % 2)  # Two far modes need two intervals.
     shops.to_csv("shops (2).csv", index=False)
     results = run(*SHOPS, "split.time=day", "trainer.epochs=20")
     (warning,) = capsys.readouterr().err.splitlines()

@@ -1,4 +1,4 @@
-"""The fixture that the tests of the reader share."""
+"""The fixture that the tests of the reader share. PYTEST_DONT_REWRITE: it asserts nothing."""
 
 import pytest
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchcdp._warnings import warn
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.notices import listed, quoted
 from torchcdp.tables.delimited import DelimitedFile
 from torchcdp.tables.header import HeaderLine
@@ -138,7 +139,7 @@ def _sheet_as_text(path: Path, file: Path, sheet: str | int | None, decimal: str
             if names[1:]:
                 warn(f"{path}: read {name!r} of the sheets {shown}; set `sheet` for another")
         elif not (name := choices.get(str(sheet).lower(), "")):
-            raise ValueError(f"`sheet` must be one of {shown}, or its number; got {sheet!r}")
+            raise ValueError(f"`sheet` must be one of {shown}, or its number; got {brief(sheet)}")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (CalamineError, IndexError) as error:
         raise ValueError(f"this is a damaged workbook, or another document ({error})") from None

@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torchcdp._warnings import warn
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.encoding import MAX_COLUMNS
 from torchcdp.inputs.names import match_names, near_names
 from torchcdp.inputs.notices import listed, quoted
@@ -109,11 +110,12 @@ class Table:
     ) -> None:
         separator = "\t" if separator in ("tab", "\\t") else separator
         if separator not in (None, "spaces") and not re.fullmatch(r'[^"\r\n]', str(separator)):
-            raise ValueError(f"`separator` must be one character, tab or spaces; got {separator!r}")
+            got = brief(separator)
+            raise ValueError(f"`separator` must be one character, tab or spaces; got {got}")
         if decimal not in _DECIMALS:
-            raise ValueError(f"`decimal` must be 'point' or 'comma'; got {decimal!r}")
+            raise ValueError(f"`decimal` must be 'point' or 'comma'; got {brief(decimal)}")
         if day_first not in (None, True, False):
-            raise ValueError(f"`day_first` must be true or false; got {day_first!r}")
+            raise ValueError(f"`day_first` must be true or false; got {brief(day_first)}")
         _check_header_line(header_line)
         self.path = Path(path).expanduser()
         if not self.path.exists():
@@ -299,7 +301,9 @@ def _check_header_line(lines: Any) -> None:
             return
         case (int(first), int(last)) if 1 <= first <= last:
             return
-    raise ValueError(f"`header_line` must be a whole number from 0, or two from 1; got {lines!r}")
+    raise ValueError(
+        f"`header_line` must be a whole number from 0, or two from 1; got {brief(lines)}"
+    )
 
 
 def _missing_words(entries: Any) -> Iterator[tuple[str | None, str]]:
@@ -311,7 +315,9 @@ def _missing_words(entries: Any) -> Iterator[tuple[str | None, str]]:
             case (column, words):
                 yield from ((str(column), str(word)) for word in _as_list(words))
             case [*_]:
-                raise ValueError(f"a list in `missing` must be [column, [words]]; got {entry!r}")
+                raise ValueError(
+                    f"a list in `missing` must be [column, [words]]; got {brief(entry)}"
+                )
             case _:
                 yield None, str(entry)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import charset_normalizer
 
 from torchcdp._warnings import warn
+from torchcdp.inputs.brief import brief
 from torchcdp.inputs.notices import quoted
 
 MAX_LINE = 4_000_000  # characters
@@ -38,7 +39,9 @@ def opener(file: Path, encoding: str | None, code_page: str | None, path: Path) 
     try:
         "".encode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"`encoding` must be a codec such as cp1250; got {encoding!r}") from None
+        raise ValueError(
+            f"`encoding` must be a codec such as cp1250; got {brief(encoding)}"
+        ) from None
     encoding = encoding or _unicode_encoding(file) or code_page or _other_encoding(file, path)
     return partial(open, file, encoding=encoding, newline="")
 

@@ -73,7 +73,7 @@ def _predict_shared(
     mine = values.iloc[processes.shard(len(values))]
     groups = None if rows.group is None else group_labels(mine[rows.group])
     with rows_at(mine.index):
-        x = model.precompute(mine[rows.features])
+        x: Any = model.precompute(mine[rows.features])
     sets = model.predict(x, alpha, **grouped(groups))
     results = (sets.lower, sets.upper, model.median(x))
     lower, upper, median = (gather_rows(result.cpu()) for result in results)

@@ -69,12 +69,13 @@ def run_trial(
     sample = slice(None, None, math.ceil(len(test) / _CURVE_ROWS))
     spaces = [model.target[index] for index in range(len(test.targets))]
     with test.numbered():
-        x = model.precompute(test.inputs)
+        x: Any = model.precompute(test.inputs)
     sets = {OURS: model.predict(x, **grouped(groups))}
     if plain is not None and baselines:
         plain.check_shift, checking = False, plain.check_shift  # These rows were checked before.
-        grids = x if plain is model else plain.precompute(test.inputs)
-        known, plain.check_shift = plain.precompute(parts.calibration.inputs), checking
+        grids: Any = x if plain is model else plain.precompute(test.inputs)
+        known: Any = plain.precompute(parts.calibration.inputs)
+        plain.check_shift = checking
 
         def baseline(name: str, alpha: float, rows: slice) -> IntervalSet:
             method = SUPERVISED[name](plain, alpha).calibrate(known, parts.calibration.y)
