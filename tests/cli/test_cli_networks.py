@@ -53,6 +53,23 @@ def test_a_network_in_the_current_folder_is_served_only_when_its_config_is_named
     assert_served_as_tested()
 
 
+def test_new_rows_may_lack_a_column_of_free_text(capsys):
+    rng, table = np.random.default_rng(0), write_shops()
+    words = ["old", "mill", "river", "stone", "quiet", "north", "lane", "green", "high", "barn"]
+    table["note"] = [" ".join(rng.choice(words, 6)) for _ in range(len(table))]
+    table.to_csv("shops (2).csv", index=False)
+    assert "note" in run(*SHOPS, "baselines=[]")["columns"]
+    table.drop(columns="note").to_csv("shops (2).csv", index=False)
+    call(predict, *SERVE)
+    empty = torchcdp.load("out/model.safetensors").median(table.assign(note=""))
+    np.testing.assert_allclose(pd.read_csv("sets.csv")["median"], empty, atol=1e-4)
+    call(calibrate, *SERVE, "output=new.safetensors")
+    table.drop(columns="region").to_csv("shops (2).csv", index=False)
+    with pytest.raises(SystemExit, match="1"):
+        call(predict, *SERVE)
+    assert "no column 'region'" in capsys.readouterr().err
+
+
 def test_a_pretrained_model_reads_a_column_of_text(tmp_path, capsys):
     texts, y = texts_and_labels(100)
     table = pd.DataFrame({"Title": [None, *texts[1:]], "shop": ["a", "b"] * 50, "y": y})

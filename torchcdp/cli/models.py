@@ -74,6 +74,13 @@ def feature_types(model: Model) -> dict[str, str]:
     return dict.fromkeys(net.columns, "text" if net.encoder.input_name == "input_ids" else "image")
 
 
+def optional_features(model: Model) -> set[str]:
+    """The columns that new rows may lack, such as free text."""
+    schemas = [one.schema for one in model.modules() if isinstance(one, ConformalRegressor)]
+    columns = [column for one in schemas if one.encoding for column in one.encoding.columns]
+    return {c.name for c in columns} - {c.name for c in columns if not c.is_optional}
+
+
 def grouped(groups: np.ndarray | None) -> dict[str, Any]:
     """The keyword for `predict`, which a cross-conformal model does not take."""
     return {} if groups is None else {"groups": groups}

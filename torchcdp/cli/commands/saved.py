@@ -11,7 +11,7 @@ from torch import nn
 from torchcdp._loading import load
 from torchcdp.cli.arguments import names
 from torchcdp.cli.data.images import with_full_paths
-from torchcdp.cli.models import Model, build, bundled_network, feature_types
+from torchcdp.cli.models import Model, build, bundled_network, feature_types, optional_features
 from torchcdp.inputs.errors import MissingNetworkError
 from torchcdp.storage.file import read_metadata
 from torchcdp.tables.reading import LAYOUT_OPTIONS, Table
@@ -56,6 +56,11 @@ class NewRows:
             OmegaConf.masked_copy(cfg, _TABLE_OPTIONS), resolve=True
         )
         self.table = Table(_path(cfg.input), like=model.metadata.get("table"), **options)
+        for name in optional_features(model):
+            try:
+                self.table.find(name)
+            except ValueError:  # The model reads it as empty, and warns if it used it.
+                types = {other: kind for other, kind in types.items() if other != name}
         self.features, self.group = list(types), None
         if cfg.group is not None:
             # The group may be a feature too, which then keeps the model's spelling.
