@@ -3,7 +3,7 @@
 python benchmarks/counts.py [backends=[triton,torch]] [only=calibrate] [lines=true]
 
 A call is an operator that touches the device, or the launch of a Triton kernel, which runs in
-Triton's interpreter. `lines=true` also lists the line of torchcdp behind each call and each wait.
+Triton's interpreter and takes minutes. `lines=true` lists the line behind each call and each wait.
 """
 
 import os
@@ -71,7 +71,7 @@ def cases():
 
 def training_steps(gpu):
     """The record of one ordinary step, with the fused optimizer that `fit` takes on CUDA."""
-    x, adam = draws(500, 3), torch.optim.AdamW
+    x, adam = draws(2000, 3), torch.optim.AdamW
     own = nn.Sequential(nn.Linear(3, 32), nn.ReLU(), MixtureHead(32))
     for name, net in ("the default network", None), ("that network", own):
         model = ConformalRegressor(net).to(DEVICE)
@@ -89,7 +89,7 @@ def counts(backend, options):
     if backend == "triton":
         from torchcdp.dp.backends.triton_backend import launching
 
-        launching.TILE = 2**13  # The interpreter's time goes by programs, not by their size.
+        launching.TILE = 2**12  # The interpreter's time goes by programs, not by their size.
     with emulated_device() as gpu, emulated_triton() if backend == "triton" else nullcontext():
         for name, task, alone in cases():
             if options.only in name:
