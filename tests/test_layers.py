@@ -24,7 +24,7 @@ def test_imports_point_down_the_documented_layers():
         exempt = layer == "__init__" or path.read_text("utf-8").startswith('"""An earlier import')
         for module in () if exempt else imported_modules(path):
             package, target, *_ = *module.split("."), None
-            if package == "torchcdp" and depth.get(target, -1) < depth[layer]:
+            if package == "torchcdp" and target != "__version__" and depth.get(target, -1) < depth[layer]:
                 upward.append(f"{path.name} imports {module}")
     assert upward == []
 

@@ -51,9 +51,13 @@ class TrainerModel(nn.Module):
         pixel_values: Tensor | None = None,
         **inputs: Any,
     ) -> dict[str, Tensor]:
-        """The mean `"loss"` of one batch. The network gets `x`, or else the others as a mapping.
+        """The mean `"loss"` of one batch.
 
-        Trainer drops columns that are not named here, unless `remove_unused_columns=False`.
+        Args:
+            labels: `(B,)` or `(B, H)`.
+            x: What the network takes. Without it, the network gets the others as a mapping.
+            input_ids, attention_mask, token_type_ids, pixel_values: A processor's output.
+            inputs: Any other columns. Trainer drops them unless `remove_unused_columns=False`.
         """
         inputs |= {"input_ids": input_ids, "attention_mask": attention_mask}
         inputs |= {"token_type_ids": token_type_ids, "pixel_values": pixel_values}

@@ -41,6 +41,10 @@ class Grids:
 
     values: Tensor
 
+    @property
+    def shape(self) -> torch.Size:
+        return self.values.shape
+
     def __getitem__(self, rows: Any) -> "Grids":
         return Grids(self.values[rows])
 

@@ -28,13 +28,13 @@ class Network(nn.Module):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], given: nn.Module | None) -> nn.Module:
-        """The network to load saved parameters into; `given` is the one that the model holds."""
+        """The network of this `config`, to load into. `given` is the one that the model holds."""
         if given is None or (isinstance(given, cls) and given.config != config):
             return cls(**config)
         return given
 
     def batch_size(self, device: torch.device) -> int:
-        """The rows to run at once by default. Each may need megabytes."""
+        """The rows to run at once on `device` by default. Each may need megabytes."""
         return 2**11 if device.type == "cpu" else 2**9
 
     def cast(self, x: Nest) -> Nest:

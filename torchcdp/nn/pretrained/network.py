@@ -137,7 +137,7 @@ class Pretrained(Network):
         return columns[0] if len(columns) == 1 else RowList(zip(*columns, strict=True))
 
     def forward(self, x: Any) -> Tensor:
-        """Map B texts or images to quantiles `(B, n)`, or `(B, outputs, n)`."""
+        """Map x, which is B texts or images, to quantiles `(B, n)`, or `(B, outputs, n)`."""
         features = self.encoder(self.cast(x))
         trained = next(self.head.parameters(), features)
         return self.head(self.neck(features.to(trained.dtype)))
