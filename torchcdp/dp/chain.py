@@ -119,7 +119,8 @@ class Chain:
         found = map_chunks(ends, row_bytes + _SLOT_BYTES * count * self.k, *batches)
         if spare := self.k - self.most_runs:
             found = [pad(end, (0, spare), value=math.nan) for end in found]
-        return IntervalSet(*found)
+        lower, upper = found
+        return IntervalSet(lower, upper)
 
     @property
     def most_runs(self) -> int:

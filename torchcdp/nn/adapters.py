@@ -136,7 +136,7 @@ class FromGaussian(Head):
     def grid(self, raw: Tensor) -> Tensor:
         raw = for_float64(raw).double()
         z = resident(torch.special.ndtri(default_levels(QUANTILES)), raw.device)
-        return raw[..., :1] + raw[..., 1:] * z
+        return (raw[..., 1:] * z).add_(raw[..., :1])  # In place, as an image has many grids.
 
     def label_losses(self, raw: Tensor, y: Tensor) -> Tensor:
         mean, sigma = raw.unbind(-1)
