@@ -24,7 +24,8 @@ def test_imports_point_down_the_documented_layers():
         exempt = layer == "__init__" or path.read_text("utf-8").startswith('"""An earlier import')
         for module in () if exempt else imported_modules(path):
             package, target, *_ = *module.split("."), None
-            if package == "torchcdp" and target != "__version__" and depth.get(target, -1) < depth[layer]:
+            is_ours = package == "torchcdp" and target != "__version__"
+            if is_ours and depth.get(target, -1) < depth[layer]:
                 upward.append(f"{path.name} imports {module}")
     assert upward == []
 
