@@ -44,7 +44,7 @@ def cases():
         "": given(smooth),
         ", with a row that needs the DP": given(ragged),
         ", marginal": given(ragged, objective="marginal"),
-        ", with bounds": given(ragged, bounds=(-20, 20)),
+        ", with a lower bound": given(ragged, bounds=(-20, None)),
         ", with a step": given(ragged, y.round(), step=1),
     }.items():
         yield f"`predict`, grids on the device{name}", partial(model.predict, grid), None

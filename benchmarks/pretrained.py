@@ -1,6 +1,6 @@
 """Fine-tuning by `fit` with no settings, beside a tuned hand-written loop and CQR.
 
-    python benchmarks/pretrained.py text|images [--seed 0] [--only fit frozen lora loop] [--rates]
+    python benchmarks/pretrained.py text|images [--seeds 0] [--only fit frozen lora loop] [--rates]
 
 The texts are the medium and title of works in the Tate collection (modeldata's tate_text), and the
 target is the year. The images are the turned digits of examples/digits.py.
@@ -12,8 +12,10 @@ import math
 import runpy
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 import transformers
@@ -99,52 +101,66 @@ def hand_written_loop(task, x, y, rate):
     return model, best[0]
 
 
-def judge(name, method, calibration, test, task, *more):
-    sets = method.calibrate(*calibration).predict(test[0])
-    # Years are whole numbers, so a set's size is its number of years.
-    points = (sets.upper.floor() - sets.lower.ceil() + 1).nan_to_num().clamp(min=0).sum(-1)
-    size = points if task == "text" else sets.volume
-    return [name, f"{sets.contains(test[1]).double().mean():.3f}", f"{size.mean():.1f}", *more]
+def judge(method, calibration, test, task):
+    """Coverage, mean size, and the size if calibration and test rows were covered exactly 0.9."""
+
+    def sizes(sets):
+        # Years are whole numbers, so a set's size is its number of years.
+        points = (sets.upper.floor() - sets.lower.ceil() + 1).nan_to_num().clamp(min=0).sum(-1)
+        return float((points if task == "text" else sets.volume).mean())
+
+    model = getattr(method, "model", method)
+    (x, y), (new_x, new_y) = ((model.precompute(x), y) for x, y in (calibration, test))
+    sets = method.calibrate(x, y).predict(new_x)
+    both = type(x)(torch.cat([x.values, new_x.values]))
+    level = method.calibrate(both, torch.cat([y, new_y])).predict(both)
+    return float(sets.contains(new_y).double().mean()), sizes(sets), sizes(level)
 
 
 def run(task, seed, only, rates):
+    """Each method's name, and its figures: those of `judge`, validation loss and CPU seconds."""
     torch.manual_seed(seed)
     train, *rest = load(task)
     # The same support for every method: `fit` would infer it, and a loop of one's own does not.
-    support = {"bounds": (1990, 2017), "step": 1} if task == "text" else {"bounds": (0, 360)}
+    support = {"bounds": (1990, 2012), "step": 1} if task == "text" else {"bounds": (0, 360)}
     for name, options in ("fit", {}), ("frozen", {"freeze": True}), ("lora", {"lora": 8}):
         if name in only:
             torch.manual_seed(seed)
             start = time.process_time()
             net = Pretrained(NAMES[task], **OPTIONS[task], **options)
             model = torchcdp.ConformalRegressor(net, seed=seed, **support).fit(*train)
-            seconds = f"{time.process_time() - start:.0f}"
-            loss = min(entry["validation_loss"] for entry in model.history)
-            yield judge(name, model, *rest, task, f"{loss:.3f}", seconds)
+            cost = min(e["validation_loss"] for e in model.history), time.process_time() - start
+            yield name, *judge(model, *rest, task), *cost
             if name == "fit":
-                yield judge("CQR on that network", baselines.CQR(model), *rest, task, "", "")
+                yield "CQR on that network", *judge(baselines.CQR(model), *rest, task), *cost
     for rate in rates or LOOP_RATES[task] if "loop" in only else ():
         torch.manual_seed(seed)
         start = time.process_time()
         (x, y), *others = ((processed(task, x), y) for x, y in (train, *rest))
         model, loss = hand_written_loop(task, x, y, rate)
         model.bounds, model.step = support["bounds"], support.get("step")
-        seconds = f"{time.process_time() - start:.0f}"
-        yield judge(f"loop at {rate:g}", model, *others, task, f"{loss:.3f}", seconds)
+        seconds = time.process_time() - start
+        yield f"loop at {rate:g}", *judge(model, *others, task), loss, seconds
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=NAMES)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[0, 1], help="100 up to try changes"
+    )
     parser.add_argument("--only", nargs="+", default=["fit", "frozen", "loop"])
     parser.add_argument("--rates", type=float, nargs="+", help="the loop's, for its backbone")
     options = parser.parse_args()
-    rows = []
-    for row in run(options.task, options.seed, options.only, options.rates):
-        print(*row, file=sys.stderr)  # A run takes minutes.
-        rows.append(row)
-    print_table(["method", "coverage", "mean size", "validation loss", "CPU seconds"], rows)
+    results = defaultdict(list)
+    for seed in options.seeds:
+        for name, *figures in run(options.task, seed, options.only, options.rates):
+            print(seed, name, *(f"{f:.3f}" for f in figures), file=sys.stderr)  # It takes minutes.
+            results[name].append(figures)
+    print_table(
+        ["method", "coverage", "size", "size at 0.9", "validation loss", "CPU seconds"],
+        [[name, *(f"{f:.3f}" for f in np.mean(runs, 0))] for name, runs in results.items()],
+    )
 
 
 if __name__ == "__main__":

@@ -75,8 +75,8 @@ class Space:
             least, greatest = torch.stack(edges.aminmax()).tolist()
             if math.isfinite(least) and math.isfinite(greatest):
                 return edges if low <= least and greatest <= high else edges.clamp(low, high)
-        # A value that is not finite stays so, for the chain to refuse.
-        return edges.clamp(low, high).where(edges.isfinite(), edges)
+        # The difference is NaN where a value is not finite, so that the chain still refuses it.
+        return edges.clamp(low, high) + (edges - edges)
 
     def score(self, chain: Chain, edges: Tensor, y: Tensor) -> Tensor:
         """The scores of `y`, `(B,)` or `(B, m)`, under a network's equal-mass edges `(B, n)`."""
@@ -90,8 +90,14 @@ class Space:
     ) -> IntervalSet:
         """The sets `(B, m)` of all y whose score is within thresholds `(m,)` or `(B, m)`."""
         sets = chain.sets(self.edges(edges, chain.backend), thresholds)
+        if self.bounds is None:
+            return sets
         # Every piece holds a part of the grid, which is within the bounds, so none can vanish.
-        return sets if self.bounds is None else self._within_bounds(sets, sets.lower, sets.upper)
+        if isinstance(thresholds, Tensor) or math.inf in thresholds:
+            return self._within_bounds(sets, sets.lower, sets.upper)
+        lower = sets.lower if self.low is None else sets.lower.clamp(min=self.low)
+        upper = sets.upper if self.high is None else sets.upper.clamp(max=self.high)
+        return IntervalSet(lower, upper)
 
     def cut(self, sets: IntervalSet) -> IntervalSet:
         """Cut any sets `(*,)` to the space. Every label that keeps to it stays covered."""
