@@ -150,8 +150,9 @@ def test_pytorch_geometric(level, generator):
     batch = next(iter(test))
     assert model.loss(batch, "y").isfinite() and batch.y is not None
     assert model.predict(batch).tolist() == sets[: len(batch.y)].tolist()
-    with pytest.raises(TypeError, match="its own library's DataLoader"):
-        model.predict(torch.utils.data.Subset(graphs, [0, 1]))
+    for unbatched in graphs[:2], torch.utils.data.Subset(graphs, [0, 1]):
+        with pytest.raises(TypeError, match="its own library's DataLoader"):
+            model.predict(unbatched)
 
 
 def test_labels_may_keep_a_channel_that_the_grids_lack(generator):

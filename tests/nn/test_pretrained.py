@@ -69,6 +69,23 @@ def test_every_form_of_text_gives_the_same_grid(text):
     assert torch.equal(paired.quantiles(frame.assign(id="red")), paired.quantiles(pairs))
 
 
+@pytest.mark.parametrize("size", [2, 3])  # Two pairs look alike when they are taken apart.
+def test_a_loader_of_pairs_gives_the_rows_of_a_list(text, size):
+    model, pairs = model_of(Pretrained(text)), list(zip(TEXTS[:8], TEXTS[8:16], strict=True))
+    labelled = torch.utils.data.DataLoader(list(zip(pairs, Y, strict=False)), size)
+    expected = model.fit(labelled, epochs=1).quantiles(pairs)
+    for loader in labelled, torch.utils.data.DataLoader(pairs, size):
+        torch.testing.assert_close(model.quantiles(loader), expected, atol=1e-4, rtol=0)
+
+
+def test_a_plain_transformers_model_points_to_pretrained():
+    with pytest.raises(TypeError, match=r"for strings.*Pretrained"):
+        model_of(tiny.text_model("BertForSequenceClassification")).quantiles(TEXTS)
+    net = nn.Sequential(tiny.text_model(), torchcdp.nn.MixtureHead(16))
+    with pytest.raises(TypeError, match=r"tensor of features.*Pretrained"):
+        model_of(net).quantiles(tiny.tokenizer()(TEXTS[:1], return_tensors="pt"))
+
+
 def test_every_form_of_image_gives_the_models_own_features(vision, tmp_path):
     net, backbone = Pretrained(vision), transformers.AutoModel.from_pretrained(vision)
     values = PIXELS / 127.5 - 1
@@ -190,6 +207,10 @@ def test_what_cannot_be_opened_says_why(text, tmp_path, monkeypatch):
         Pretrained(tmp_path)
     with pytest.raises(ValueError, match="at most the model's 12"):
         Pretrained(text, max_length=13)
+    (tmp_path / "config.json").write_text('{"architecture": "resnet18", "pretrained_cfg": {}}')
+    if not transformers.utils.is_timm_available():
+        with pytest.raises(ValueError, match="a timm model cannot be rebuilt"):
+            Pretrained(tmp_path)
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     with pytest.raises(OSError, match="'some/model': it is not in the cache, and the hub cannot"):
         Pretrained("some/model")

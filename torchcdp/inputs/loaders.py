@@ -43,12 +43,25 @@ def collate(rows: list) -> Any:
         return RowList(rows)
     if isinstance(first, list | tuple) and first and is_text_or_image(first[0]):
         return [collate(list(column)) for column in zip(*rows, strict=True)]
-    if is_opaque(first):
+    refuse_opaque(first, "Dataset")
+    return default_collate(rows)
+
+
+def refuse_opaque(row: Any, container: str) -> None:
+    if is_opaque(row):
         raise TypeError(
-            f"a Dataset of {type(first).__name__} cannot be batched here: pass its own library's "
+            f"a {container} of {type(row).__name__} cannot be batched here: pass its own library's "
             "DataLoader, or one with a collate_fn"
         )
-    return default_collate(rows)
+
+
+def with_pairs_joined(item: Any, loader: Any) -> Any:
+    """A loader's item, with the pairs of text whole that torch's default collation took apart."""
+    if getattr(loader, "collate_fn", None) is not default_collate or type(item) is not list:
+        return item
+    if len(item) == 2 and all(isinstance(part, tuple) and type(part[0]) is str for part in item):
+        return RowList(zip(*item, strict=True))
+    return [with_pairs_joined(part, loader) for part in item]
 
 
 def is_text_or_image(row: Any) -> bool:

@@ -11,7 +11,7 @@ from torchcdp.inputs.arrays import as_array, is_sparse
 from torchcdp.inputs.brief import brief
 from torchcdp.inputs.checks import as_labels, check_lengths
 from torchcdp.inputs.frames import as_pandas, is_frame
-from torchcdp.inputs.loaders import is_dataset, is_text_or_image
+from torchcdp.inputs.loaders import is_dataset, is_text_or_image, refuse_opaque
 from torchcdp.inputs.nests import (
     RowList,
     holds_key,
@@ -124,6 +124,8 @@ def as_one_batch(x: Inputs, y: Labels, raw: bool) -> tuple[Any, Any]:
 
 
 def _stacked(rows: Any) -> Any:
+    if isinstance(rows, list | tuple) and rows:
+        refuse_opaque(rows[0], type(rows).__name__)
     try:
         return as_array(rows)
     except ValueError as error:

@@ -165,6 +165,8 @@ class Stream:
 
     def unpack(self, item: Any) -> Rows:
         """The rows in one item of a loader."""
+        if self.raw:
+            item = loaders.with_pairs_joined(item, self.source)
         return split_item(item, self.label_key, self.labelled, self.raw)
 
     def batch(self, part: Rows, first: int = 0, staying: bool = False) -> Batch:

@@ -6,8 +6,10 @@ from typing import Any
 
 from torch import nn
 
+from torchcdp.inputs.nests import RowList
 from torchcdp.nn.base import warn_even_if_compiled
 from torchcdp.nn.intake import first_layer, unwrapped
+from torchcdp.nn.pretrained.backbones import is_transformers_model
 
 # A first argument of such a name takes the whole mapping, even if that has a key of the same name.
 _BATCH_NAMES = ("x", "batch", "data", "features", "input", "inputs", "item", "sample")
@@ -15,6 +17,11 @@ _BATCH_NAMES = ("x", "batch", "data", "features", "input", "inputs", "item", "sa
 
 def call(net: nn.Module, x: Any) -> Any:
     """`net(**x)` if the network's first layer takes the keys of x, and otherwise `net(x)`."""
+    if isinstance(x, RowList) and is_transformers_model(first_layer(net)):
+        raise TypeError(
+            "a transformers model takes its tokenizer's or processor's output as x; for strings, "
+            "paths or PIL images, use torchcdp.nn.Pretrained"
+        )
     if not isinstance(x, Mapping):
         return net(x)
     if not _is_chain(unwrapped(net)):

@@ -1,7 +1,7 @@
 """Last layers that turn features into a sorted grid of quantiles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -65,6 +65,11 @@ class LinearHead(Head):
         return self
 
     def raw(self, features: Tensor) -> Tensor:
+        if isinstance(features, Mapping):
+            raise TypeError(
+                f"a head takes a tensor of features, got a {type(features).__name__}; "
+                "torchcdp.nn.Pretrained(backbone) pools a transformers model's, and adds a head"
+            )
         if self.channels_first:
             features = features.movedim(1, -1)
         raw = self.linear(features)

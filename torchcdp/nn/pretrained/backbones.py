@@ -47,6 +47,10 @@ def open_model(name: str | os.PathLike[str], dtype: torch.dtype | str) -> Any:
         raise FileNotFoundError(f"{path} is not a folder with a model's config.json")
     try:
         return transformers.AutoModel.from_pretrained(path, dtype=dtype, trust_remote_code=False)
+    except ImportError:
+        # Refuse a timm model now, and not once the user has installed timm.
+        _local(transformers.PreTrainedConfig.get_config_dict(path)[0])
+        raise
     except OSError as error:
         raise OSError(f"cannot open the pretrained model {path!r}: {_reason(error)}") from error
 

@@ -71,6 +71,7 @@ def _text(value: Any, row: int, in_pair: bool = False) -> Any:
         return tuple(_text(part, row, True) for part in value)
     if value is None or (isinstance(value, float) and value != value):
         return ""
-    raise RowError(
-        "row ", row, f" of x must be a string or a pair of strings, got {type(value).__name__}"
-    )
+    got = type(value).__name__
+    if isinstance(value, tuple | list):
+        got += f" of {len(value)}; if a DataLoader took the pairs apart, pass list(zip(*x))"
+    raise RowError("row ", row, f" of x must be a string or a pair of strings, got {got}")

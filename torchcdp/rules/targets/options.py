@@ -145,7 +145,7 @@ def _entries(option: Any, name: str, outputs: int) -> list:
 
 def _plain(option: Any) -> Any:
     """Arrays and sequences of any kind as nested lists."""
-    if isinstance(option, (Tensor, np.ndarray, np.generic)):
+    if hasattr(option, "tolist"):
         return option.tolist()
     if isinstance(option, Sequence) and not isinstance(option, (str, bytes)):
         return [_plain(entry) for entry in option]
