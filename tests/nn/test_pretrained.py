@@ -161,12 +161,13 @@ def test_a_file_opens_with_no_net_and_no_folder(options, tmp_path):
     assert model.net is net
 
 
-def test_lora_trains_only_adapters_and_the_head(text):
+def test_lora_trains_only_adapters_and_the_new_layers(text):
     net = Pretrained(text, lora={"r": 2, "target_modules": ["query"]})
     before = copy.deepcopy(dict(net.named_parameters()))
     model_of(net).fit(TEXTS[:40], Y[:40], epochs=2)
     moved = [name for name, p in net.named_parameters() if not torch.equal(p, before[name])]
-    assert len(moved) == 4 and all("query.lora_" in name or "head." in name for name in moved)
+    assert len(moved) == 6
+    assert all("query.lora_" in name or name.startswith(("neck.", "head.")) for name in moved)
 
 
 def test_a_saved_configuration_cannot_ask_for_code(text):

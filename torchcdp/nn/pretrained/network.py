@@ -21,11 +21,11 @@ _HEADS: dict[str | None, Any] = {
     "point": lambda width, outputs: nn.Sequential(nn.Linear(width, outputs), FromPoint()),
     None: nn.Identity,
 }
-_HIDDEN = 256  # units between a frozen backbone and the head, which alone would be too stiff
+_HIDDEN = 256  # units between the backbone and the head, which alone would be too stiff
 
 
 class Pretrained(Network):
-    """A text or image model from transformers, with pooling and a head.
+    """A text or image model from transformers, with pooling, a hidden layer and a head.
 
     It needs the `transformers` extra. `fit` gives it suitable rates and epochs, and
     `torchcdp.load` opens its file with no `net=` and no download.
@@ -40,7 +40,7 @@ class Pretrained(Network):
             features `(B, width)`, for a module of your own.
         outputs: The labels in a row.
         pooling: Which tokens, or places in an image, make the features.
-        freeze: Whether to train only a hidden layer and the head. `fit` then runs the backbone
+        freeze: Whether to train only the hidden layer and the head. `fit` then runs the backbone
             once for each distinct row.
         lora: Train low-rank adapters in place of the backbone: their rank, or a dict of
             arguments for peft's `LoraConfig`.
@@ -100,14 +100,14 @@ class Pretrained(Network):
             )
         self.encoder, self.width = name, name.width
         self._options = {"head": head, "outputs": outputs, "freeze": freeze}
-        # Backbones differ widely in the scale of their features.
-        layers: list[nn.Module] = [nn.LayerNorm(self.width, elementwise_affine=False)]
         if freeze:
             self.encoder.requires_grad_(False)
-        if hidden := freeze and head is not None:
+        # Backbones differ widely in the scale of their features.
+        layers: list[nn.Module] = [nn.LayerNorm(self.width, elementwise_affine=False)]
+        if head is not None:
             layers += [nn.Dropout(0.1), nn.Linear(self.width, _HIDDEN), nn.GELU()]
         self.neck = nn.Sequential(*layers)
-        self.head = _HEADS[head](_HIDDEN if hidden else self.width, outputs=outputs)
+        self.head = _HEADS[head](_HIDDEN, outputs=outputs)
         self.to(self.encoder.backbone.device).train()
 
     @property
