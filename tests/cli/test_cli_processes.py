@@ -20,14 +20,16 @@ from pathlib import Path
 import torch
 from torchcdp.cli import processes
 
-def gloo_runs():
-    return any("gloo" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+def threads():
+    return len(list(Path("/proc/self/task").iterdir()))
 
+torch.set_num_threads(1)
+before = threads()
 processes.under_torchrun = lambda: True
 with processes.process_group(torch.device("cpu")):
     torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(1, 1))
-    assert gloo_runs()
-assert not gloo_runs()
+    assert threads() > before
+assert threads() == before
 """
 
 

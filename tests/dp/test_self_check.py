@@ -51,10 +51,10 @@ def test_a_pass_is_kept_for_these_versions(kernels, monkeypatch):
     assert checks_in_a_new_process()
 
 
-@pytest.mark.parametrize("fault", ["absent", "differ", "compiler", "this size"])
+@pytest.mark.parametrize("fault", ["absent", "differ", "compiler", "this size", "a pass"])
 def test_falls_back_to_torch_and_warns_once(kernels, monkeypatch, tmp_path, fault):
     def fail(*_, **__):
-        raise triton.TritonError(f"no {fault}")
+        raise (RuntimeError if fault == "a pass" else triton.TritonError)(f"no {fault}")
 
     if fault == "absent":
         monkeypatch.setitem(sys.modules, "triton", None)
@@ -71,4 +71,4 @@ def test_falls_back_to_torch_and_warns_once(kernels, monkeypatch, tmp_path, faul
         assert_right_sets()
     assert len(caught) == 1
     assert ("import of triton" if fault == "absent" else fault) in str(caught[0].message)
-    assert any(tmp_path.rglob("check_chain*")) == (fault == "this size")
+    assert any(tmp_path.rglob("check_chain*")) == (fault in ("this size", "a pass"))

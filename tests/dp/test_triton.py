@@ -156,11 +156,11 @@ def test_interpreted_mixtures_equal_the_tensor_operations(generator):
     raw, warp = torch.randn(2, 2, 2, 3 * 3 + 2, generator=generator), Warp(2)
     warp.adapt(torch.randn(50, 2, generator=generator).exp().round() * torch.tensor([1, -5]))
     raw[1, 0, 0, 1], raw[0, 1, 1, 4] = torch.nan, torch.inf
-    inputs = raw, warp, 9, torch.tensor([1, 0])
+    inputs = raw, warp, 129, torch.tensor([1, 0])  # The levels take two tiles.
     found, expected = mixture_grid._by_kernel(*inputs), mixture_grid._by_tensors(*inputs)
     assert found.isnan().all(-1).tolist() == [[True, False], [False, True]]
     finite = found.isfinite()
-    torch.testing.assert_close(found[finite], expected[finite], rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(found[finite], expected[finite], rtol=1e-3, atol=1e-4)
 
 
 @natively

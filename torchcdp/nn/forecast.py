@@ -25,9 +25,10 @@ class Forecast:
         self.shape, self.device = grid.shape, grid.device
         self._grid = grid[:, None] if grid.ndim == 2 else grid.flatten(1, -2)
 
-    def grid(self, rows: slice | None = None, outputs: slice = slice(None)) -> Tensor:
+    # A slice as a default would stop torch 2.9 from compiling a call.
+    def grid(self, rows: slice | None = None, outputs: slice | None = None) -> Tensor:
         """The grids `(rows, outputs, n)` of one block, or by default of the whole batch."""
-        return self._grid if rows is None else self._grid[rows, outputs]
+        return self._grid if rows is None else self._grid[rows, outputs or slice(None)]
 
 
 class LazyForecast(Forecast):
@@ -37,8 +38,8 @@ class LazyForecast(Forecast):
         self._read, first = read, read(slice(1), slice(1))
         self.shape, self.device = torch.Size([*labels, first.shape[-1]]), first.device
 
-    def grid(self, rows: slice | None = None, outputs: slice = slice(None)) -> Tensor:
-        return self._read(rows or slice(None), outputs)
+    def grid(self, rows: slice | None = None, outputs: slice | None = None) -> Tensor:
+        return self._read(rows or slice(None), outputs or slice(None))
 
 
 def head_blocks(output: Deferred) -> BlockReader:

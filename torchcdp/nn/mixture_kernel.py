@@ -30,8 +30,10 @@ def grid(raw: Tensor, knots: Tensor, n: int, output: Tensor | None) -> Tensor:
     result = raw.new_empty((*shape, n), dtype=torch.float64)
     tensors = raw.contiguous(), constant(numbers, raw.device, "float32"), knots, output, result
     sizes = rows, knots.numel() // (steps + 1), members, k, probes, n, steps
-    width, levels = triton.next_power_of_2(probes + 2), triton.next_power_of_2(n)
-    tile = {"ROWS": lanes(2 * max(width, levels)), "PROBES": width, "LEVELS": levels}
+    width = triton.next_power_of_2(probes + 2)
+    # Triton 3.5 cannot compile a gather that gives more than its source holds.
+    levels = min(triton.next_power_of_2(n), width)
+    tile = {"ROWS": lanes(2 * width), "PROBES": width, "LEVELS": levels}
     launch(_grid, (*tensors, *sizes, math.log(2 * n) + 0.5), rows, **tile)
     return result
 
@@ -65,7 +67,7 @@ def _grid(
     LEVELS: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
-    probe, level = tl.arange(0, PROBES)[None, :], tl.arange(0, LEVELS)[None, :]
+    probe = tl.arange(0, PROBES)[None, :]
     raw += tl.minimum(row, rows - 1) * (3 * k + 2)
     next_member = tl.cast(rows, tl.int64) * (3 * k + 2)
 
@@ -95,27 +97,29 @@ def _grid(
     cdf = tl.minimum(tl.maximum(cdf, 1e-6), 1 - 1e-6)
     logit = tl.log(cdf / (1 - cdf))
 
-    # Bisect for the last probe below each level, and interpolate the logit from there.
-    wanted = tl.load(numbers + k + level, level < n, 0.0)
-    below, stride = tl.zeros((ROWS, LEVELS), tl.int32), PROBES // 2
-    while stride > 0:
-        further = tl.minimum(below + stride, probes)
-        below = tl.where(tl.gather(logit, further, 1) < wanted, further, below)
-        stride //= 2
-    low, high = tl.gather(logit, below, 1), tl.gather(logit, below + 1, 1)
-    share = tl.minimum(tl.maximum((wanted - low) / tl.maximum(high - low, 1e-12), 0.0), 1.0)
-    start, stop = tl.gather(points, below, 1), tl.gather(points, below + 1, 1)
-    standard = tl.minimum(start + (stop - start) * share, stop)
-
-    position = (standard + _REACH) * (steps / (2 * _REACH))
-    position = tl.where(position > 0, tl.minimum(position, steps), 0.0)
-    cell = tl.minimum(position.to(tl.int32), steps - 1)
     which = row % warps if output is None else tl.load(output + row, row < rows, 0)
-    knots += which * (steps + 1) + cell
-    value = tl.load(knots)
-    value += (tl.load(knots + 1) - value) * (position - cell).to(tl.float64)
-    # A minimum drops NaN. `faults` is NaN where a mixture is not finite, and zero elsewhere.
-    tl.store(result + row * n + level, value + faults, (row < rows) & (level < n))
+    knots += which * (steps + 1)
+    for first in range(0, n, LEVELS):
+        level = first + tl.arange(0, LEVELS)[None, :]
+        # Bisect for the last probe below each level, and interpolate the logit from there.
+        wanted = tl.load(numbers + k + level, level < n, 0.0)
+        below, stride = tl.zeros((ROWS, LEVELS), tl.int32), PROBES // 2
+        while stride > 0:
+            further = tl.minimum(below + stride, probes)
+            below = tl.where(tl.gather(logit, further, 1) < wanted, further, below)
+            stride //= 2
+        low, high = tl.gather(logit, below, 1), tl.gather(logit, below + 1, 1)
+        share = tl.minimum(tl.maximum((wanted - low) / tl.maximum(high - low, 1e-12), 0.0), 1.0)
+        start, stop = tl.gather(points, below, 1), tl.gather(points, below + 1, 1)
+        standard = tl.minimum(start + (stop - start) * share, stop)
+
+        position = (standard + _REACH) * (steps / (2 * _REACH))
+        position = tl.where(position > 0, tl.minimum(position, steps), 0.0)
+        cell = tl.minimum(position.to(tl.int32), steps - 1)
+        value = tl.load(knots + cell)
+        value += (tl.load(knots + cell + 1) - value) * (position - cell).to(tl.float64)
+        # A minimum drops NaN. `faults` is NaN where a mixture is not finite, and zero elsewhere.
+        tl.store(result + row * n + level, value + faults, (row < rows) & (level < n))
 
 
 @triton.jit

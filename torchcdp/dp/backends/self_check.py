@@ -39,7 +39,10 @@ def attempt(
 
         try:
             return fused(*args, **options)
-        except TritonError as error:  # The check compiled only one size of problem.
+        except torch.OutOfMemoryError:
+            raise
+        # The check compiled only one size of problem. The compiler's passes raise RuntimeError.
+        except (TritonError, RuntimeError) as error:
             _give_up(check, device, error)
     return plain(*args, **options)
 
