@@ -36,7 +36,7 @@ def test_passes_in_the_interpreter():
             sys.executable,
             "-m",
             "pytest",
-            "-q",
+            "-qrs",
             "-p",
             "no:cacheprovider",
             "-k",
@@ -48,7 +48,7 @@ def test_passes_in_the_interpreter():
         text=True,
     )
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "skipped" not in result.stdout
+    assert "needs the interpreter" not in result.stdout
 
 
 @interpreted

@@ -48,7 +48,8 @@ def test_any_nesting_answers_in_the_users_units():
         inverse_func=lambda z: np.exp(-z),
     )
     y = np.column_stack([Y, 100 * Y[::-1]])
-    search = GridSearchCV(falling, {}, scoring=negative_volume, cv=[(range(80), range(80, 90))])
+    folds = [(np.arange(80), np.arange(80, 90))]
+    search = GridSearchCV(falling, {}, scoring=negative_volume, cv=folds)
     outer = make_pipeline(FrozenEstimator(make_pipeline(StandardScaler(), search).fit(X, y)))
     sets = predict_sets(outer, X, [0.1, 0.5])
 

@@ -227,7 +227,7 @@ class Stream:
                         raise
                     waiting += part.split(math.ceil(part.count / 2))[::-1]
                     continue
-                except (RuntimeError, IndexError, TypeError) as error:
+                except (RuntimeError, LookupError, TypeError) as error:
                     if part is source and len(counts := sorted(set(row_counts(part.x)))) > 1:
                         raise ValueError(
                             f"the parts of x must have the same length, got {counts} rows, unless "
@@ -237,9 +237,8 @@ class Stream:
                 if result.shape[0] != part.count and isinstance(source, Rows):
                     if first or not _may_be_graphs(source):
                         raise _wrong_rows(part.count, result.shape)
-                    if (
-                        part is not source
-                    ):  # The entries of x are not its rows, so it cannot be cut.
+                    # The entries of x are not its rows, so it cannot be cut.
+                    if part is not source:
                         result = network(send(x := self._cast(source.x), self._device))
                     yield source, x, result
                     return
