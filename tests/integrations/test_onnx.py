@@ -14,6 +14,7 @@ from torchcdp.integrations import onnx
 from torchcdp.integrations.onnx import export_onnx
 
 onnxruntime = pytest.importorskip("onnxruntime")
+pytestmark = pytest.mark.skipif(torch.__version__ < "2.11", reason="the exporter is too old")
 
 
 class Shifted(nn.Module):
@@ -145,6 +146,12 @@ def test_sets_that_differ_in_the_runtime_are_reported():
     lower = torch.arange(20.0)[:, None]
     with pytest.warns(UserWarning, match="20 of the example's 20 sets differ"):
         onnx._compare([lower.numpy(), lower.numpy() + 1], (lower, lower + 2))
+
+
+def test_an_old_torch_is_refused(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.1"))
+    with pytest.raises(ImportError, match=r"needs torch 2\.11 or later, but this is 2\.9\.1"):
+        export_onnx(calibrated(), torch.zeros(1, 9), "sets.onnx")
 
 
 def test_a_missing_library_names_the_extra(monkeypatch):

@@ -26,7 +26,7 @@ def test_calibrated_draws_have_the_errors_spread_and_dependence(generator):
     model, x = ConformalRegressor(FromPoint()), torch.zeros(3000, 2)
     draws = model.calibrate(x, errors).sample(x[:1] + 10, 3000, calibrated=True, seed=0)[0]
     assert stats.kstest(draws[0], stats.norm(12, 0.3).cdf).statistic < 0.04
-    assert stats.kstest(draws[1], "norm", (12, 3)).statistic < 0.04
+    assert stats.kstest(draws[1], stats.norm(12, 3).cdf).statistic < 0.04
     assert draws.corrcoef()[0, 1] < -0.9
     with pytest.warns(UserWarning, match="all draws are equal"):
         model.sample(x[:1], 5)

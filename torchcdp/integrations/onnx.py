@@ -40,7 +40,7 @@ def export_onnx(model: ConformalRegressor, example: Inputs, path: str | os.PathL
             fix every axis but the first. The file is run on them and compared with the model.
         path: The file; missing folders are made. Weights over 2 GB go beside it, in `path.data`.
     Raises:
-        ImportError: Without the `onnx` extra.
+        ImportError: Without the `onnx` extra, or with a torch before 2.11.
         TypeError, ValueError: For a model or an example that has no ONNX form.
         RuntimeError: If the model is not calibrated, or ONNX cannot express its network.
 
@@ -50,6 +50,9 @@ def export_onnx(model: ConformalRegressor, example: Inputs, path: str | os.PathL
     """
     if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise ImportError('export_onnx needs pip install "torchcdp[onnx]"')
+    # An older exporter may pass over our translations, and round a bound to float32.
+    if torch.__version__ < "2.11":
+        raise ImportError(f"export_onnx needs torch 2.11 or later, but this is {torch.__version__}")
     _check_model(model)
     features, _ = one_batch(example, None, model.forecaster, model.schema)
     inputs = _named_inputs(features)
