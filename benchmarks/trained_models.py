@@ -4,7 +4,7 @@
     python benchmarks/trained_models.py DATA_FOLDER results/trained.jsonl   # and the folder's
     python benchmarks/trained_models.py --synthetic
 
-A stopped run resumes. docs/outside-quantiles.md gives the protocol.
+A stopped run resumes. docs/real-data.md gives the protocol.
 """
 
 import argparse
