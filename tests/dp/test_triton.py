@@ -49,6 +49,8 @@ def test_passes_in_the_interpreter():
     )
     assert result.returncode == 0, result.stdout + result.stderr
     assert "needs the interpreter" not in result.stdout
+    # torch 2.9 cannot emulate a device, so the tests that count calls skip there.
+    assert "skipped" not in result.stdout or torch.__version__ < "2.10"
 
 
 @interpreted
@@ -152,15 +154,17 @@ def test_interpreted_circle_equals_torchs(generator, monkeypatch):
 
 
 @interpreted
-def test_interpreted_mixtures_equal_the_tensor_operations(generator):
+# 129 levels take two tiles.
+@pytest.mark.parametrize(("n", "rtol"), [(9, 1e-4), (129, 1e-3)])
+def test_interpreted_mixtures_equal_the_tensor_operations(generator, n, rtol):
     raw, warp = torch.randn(2, 2, 2, 3 * 3 + 2, generator=generator), Warp(2)
     warp.adapt(torch.randn(50, 2, generator=generator).exp().round() * torch.tensor([1, -5]))
     raw[1, 0, 0, 1], raw[0, 1, 1, 4] = torch.nan, torch.inf
-    inputs = raw, warp, 129, torch.tensor([1, 0])  # The levels take two tiles.
+    inputs = raw, warp, n, torch.tensor([1, 0])
     found, expected = mixture_grid._by_kernel(*inputs), mixture_grid._by_tensors(*inputs)
     assert found.isnan().all(-1).tolist() == [[True, False], [False, True]]
     finite = found.isfinite()
-    torch.testing.assert_close(found[finite], expected[finite], rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(found[finite], expected[finite], rtol=rtol, atol=1e-4)
 
 
 @natively
