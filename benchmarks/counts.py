@@ -45,6 +45,7 @@ def cases():
         ", with a row that needs the DP": given(ragged),
         ", marginal": given(ragged, objective="marginal"),
         ", with a lower bound": given(ragged, bounds=(-20, None)),
+        ", with both bounds": given(ragged, bounds=(-20, 20)),
         ", with a step": given(ragged, y.round(), step=1),
     }.items():
         yield f"`predict`, grids on the device{name}", partial(model.predict, grid), None
