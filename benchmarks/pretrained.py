@@ -106,8 +106,7 @@ def judge(method, calibration, test, task):
 
     def sizes(sets):
         # Years are whole numbers, so a set's size is its number of years.
-        points = (sets.upper.floor() - sets.lower.ceil() + 1).nan_to_num().clamp(min=0).sum(-1)
-        return float((points if task == "text" else sets.volume).mean())
+        return float((sets.count_points() if task == "text" else sets.volume).mean())
 
     model = getattr(method, "model", method)
     (x, y), (new_x, new_y) = ((model.precompute(x), y) for x, y in (calibration, test))

@@ -155,10 +155,11 @@ def _named_inputs(features: Any) -> dict[str, Tensor]:
     inputs = dict(features) if isinstance(features, Mapping) else {"x": features}
     for name, x in inputs.items():
         if not isinstance(x, Tensor) or not x.ndim:
-            got = "list; for text, pass a tokenizer's output" if isinstance(x, list) else None
+            is_list = isinstance(x, list)
+            got = "list; for text, pass a tokenizer's output" if is_list else type(x).__name__
             raise TypeError(
                 "example must be a tensor, an array, a frame of numbers or a mapping of tensors, "
-                f"each with an axis of rows; {name} is a {got or type(x).__name__}"
+                f"each with an axis of rows; {name} is a {got}"
             )
         if not isinstance(name, str) or name in _OUTPUTS:
             raise ValueError(f"the keys of example must be text other than {_OUTPUTS}: {name!r}")
